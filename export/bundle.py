@@ -1,0 +1,75 @@
+"""A pip-installable inference package: the model, the `serving` code, and no torch."""
+
+import keyword
+import re
+import shutil
+import sys
+import tempfile
+from dataclasses import dataclass
+from importlib import metadata
+from pathlib import Path
+
+import jinja2
+
+import serving
+from serving.engine import Engine
+from serving.errors import InputError, suggest
+from training.atomic import writing
+
+_RUNTIMES = {"cpu": "onnxruntime>=1.22", "gpu": "onnxruntime-gpu[cuda,cudnn]>=1.22"}
+# The bundle would hide these, or replace them when installed.
+_TAKEN = {
+    *("numpy", "pil", "pillow", "pillow_heif", "onnxruntime", "fastapi", "starlette", "uvicorn"),
+    *("pydantic", "srdc", "srdc_cli", "serving", "training", "export", *sys.stdlib_module_names),
+}
+
+
+@dataclass(frozen=True)
+class Bundle:
+    """Checked when it is made, so that a bad name is refused before the export's work."""
+
+    folder: Path
+    name: str
+    runtime: str
+
+    def __post_init__(self) -> None:
+        legal = re.fullmatch(r"[A-Za-z](\w*[A-Za-z0-9])?", self.name, re.ASCII)
+        if not legal or keyword.iskeyword(self.name) or self.name.lower() in _TAKEN:
+            raise InputError(
+                f"'{self.name}' cannot name a Python package here. Use letters, digits and "
+                "underscores that no other module has, such as shelf_model."
+            )
+        if self.runtime not in _RUNTIMES:
+            raise InputError(f"Unknown runtime '{self.runtime}'. {suggest(self.runtime, _RUNTIMES)}")
+        if self.folder.exists() and (self.folder.is_file() or any(self.folder.iterdir())):
+            raise InputError(f"{self.folder} exists and is not empty. Choose another --bundle.")
+
+    def write(self, model: Path) -> None:
+        engine = Engine(model, "cpu")
+        facts = {
+            "name": self.name,
+            "version": metadata.version("srdc"),
+            "runtime": _RUNTIMES[self.runtime],
+            "gpu": self.runtime == "gpu",
+            "precision": engine.props["srdc.precision"],
+            "classes": [repr(name) for name in engine.metadata.classes],
+        }
+        loader = jinja2.FileSystemLoader(Path(__file__).with_name("templates"))
+        templates = jinja2.Environment(loader=loader, keep_trailing_newline=True)
+        with writing(self.folder):
+            self.folder.parent.mkdir(parents=True, exist_ok=True)
+            with tempfile.TemporaryDirectory(prefix=".bundle", dir=self.folder.parent) as temporary:
+                root = Path(temporary, "bundle")
+                package = root / self.name
+                (package / "serving").mkdir(parents=True)
+                for module in Path(serving.__file__).parent.glob("*.py"):
+                    shutil.copyfile(module, package / "serving" / module.name)
+                shutil.copyfile(model, package / "model.onnx")
+                for template in templates.list_templates():
+                    name = template.removesuffix(".jinja")
+                    text = templates.get_template(template).render(facts)
+                    (package if name.endswith(".py") else root).joinpath(name).write_text(text, "utf-8")
+                self.folder.mkdir(exist_ok=True)
+                # The file that makes it installable comes last.
+                for entry in sorted(root.iterdir(), key=lambda e: e.name == "pyproject.toml"):
+                    entry.rename(self.folder / entry.name)

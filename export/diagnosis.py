@@ -1,0 +1,76 @@
+"""What is installed, and which devices train and predict when they are really tried."""
+
+import platform
+from contextlib import suppress
+from dataclasses import dataclass, field
+from importlib import metadata
+
+from serving.errors import first_line
+from serving.session import CUDA_REMEDY, create_session, has_driver, try_cuda
+
+_PACKAGES = ("srdc", "torch", "torchvision", "timm", "onnx", "onnxruntime", "onnxruntime-gpu", "pillow", "numpy")
+
+
+@dataclass
+class Diagnosis:
+    versions: dict[str, str]
+    training_devices: list[str] = field(default_factory=list)
+    providers: list[str] = field(default_factory=list)
+    problems: list[str] = field(default_factory=list)
+
+
+def diagnose() -> Diagnosis:
+    versions = {"python": platform.python_version()}
+    for name in _PACKAGES:
+        with suppress(metadata.PackageNotFoundError):
+            versions[name] = metadata.version(name)
+    found = Diagnosis(versions)
+    if {"onnxruntime", "onnxruntime-gpu"} <= versions.keys():
+        found.problems.append(
+            "onnxruntime and onnxruntime-gpu are both installed, and overwrite each other. Run: "
+            "pip uninstall -y onnxruntime onnxruntime-gpu && pip install onnxruntime-gpu"
+        )
+    for name, check in (("torch and torchvision", _check_torch), ("ONNX Runtime", _check_runtime)):
+        try:
+            check(found)
+        except Exception as error:  # A broken installation is what this is here to report.
+            found.problems.append(f"Cannot use {name} ({first_line(error)}). Reinstall to match.")
+    return found
+
+
+def _check_torch(found: Diagnosis) -> None:
+    import torch
+    import torchvision  # noqa: F401  (It fails to import beside a torch that it was not built for.)
+
+    from training.hardware import choose_hardware
+
+    found.versions["torch's CUDA"] = torch.version.cuda or "none"
+    found.training_devices.append(f"cpu ({choose_hardware('cpu', 'auto').precision})")
+    if torch.backends.mps.is_available():
+        found.training_devices.append("mps")
+    if not has_driver():
+        return
+    try:
+        for index in range(max(1, torch.cuda.device_count())):
+            torch.ones(2, device=f"cuda:{index}").sum().item()
+            found.training_devices.append(f"cuda:{index} ({torch.cuda.get_device_name(index)})")
+    except (RuntimeError, AssertionError) as error:
+        found.problems.append(
+            f"There is an NVIDIA driver, but torch (CUDA {torch.version.cuda}) cannot use it: "
+            f"{first_line(error)}. Update the driver, or install the torch build for the CUDA "
+            "version that nvidia-smi shows."
+        )
+
+
+def _check_runtime(found: Diagnosis) -> None:
+    import onnx.parser
+
+    model = onnx.parser.parse_model(
+        '<ir_version: 8, opset_import: ["" : 17]> probe (float[1] x) => (float[1] y) { y = Relu(x) }'
+    ).SerializeToString()
+    found.providers += create_session(model).get_providers()
+    session, reason = try_cuda(model)
+    if session is not None:
+        found.providers = session.get_providers()
+    elif has_driver():
+        found.problems.append(f"Prediction cannot use the GPU: {reason}. {CUDA_REMEDY}")

@@ -1,0 +1,145 @@
+"""The HTTP routes."""
+
+import asyncio
+import json
+from collections.abc import AsyncGenerator
+from dataclasses import asdict, replace
+from typing import Annotated, Any
+
+from fastapi import FastAPI, HTTPException, Query, Request
+from fastapi.responses import JSONResponse
+from starlette.datastructures import UploadFile
+from starlette.formparsers import MultiPartException, MultiPartParser
+from starlette.requests import ClientDisconnect
+
+from .batcher import Batcher
+from .errors import ImageTooLargeError, SrdcError
+from .engine import Engine
+from .predictor import describe
+
+_BODY_TIMEOUT_SECONDS = 60
+_BINARY = {"type": "string", "format": "binary"}
+_FILES = {"type": "object", "properties": {"files": {"type": "array", "items": _BINARY}}}
+_REQUEST_BODY = {
+    "required": True,
+    "content": {
+        "application/octet-stream": {"schema": _BINARY},
+        "multipart/form-data": {"schema": _FILES},
+    },
+}
+_RESPONSES: dict[int | str, dict[str, Any]] = {
+    200: {"description": "A result for a raw body; `results`, one a file, for multipart."},
+    413: {"description": "The body, the number of files or an image's pixels is over the limit."},
+    422: {"description": "An image cannot be read."},
+    503: {"description": "The queue is full. Retry shortly."},
+}
+
+
+class _AsciiJson(JSONResponse):
+    """Escapes all but ASCII, since class names can hold bytes that UTF-8 cannot carry."""
+
+    def render(self, content: Any) -> bytes:
+        return json.dumps(content).encode("ascii")
+
+
+def create_app(engine: Engine, *, max_body_bytes: int, max_queue: int) -> FastAPI:
+    """The service for one model. At most `max_queue` requests, and as many images, wait at once."""
+    batcher = Batcher(engine)
+    # Requests count from before their body is read, which bounds the memory that bodies take.
+    slots = asyncio.Semaphore(max_queue)
+    app = FastAPI(
+        title="srdc image classifier",
+        version="1",
+        lifespan=lambda _: batcher.running(),
+        default_response_class=_AsciiJson,
+    )
+
+    @app.exception_handler(SrdcError)
+    async def failed(_: Request, error: SrdcError) -> JSONResponse:
+        return _AsciiJson({"detail": str(error)}, 500)
+
+    @app.get("/health")
+    async def health() -> dict[str, str]:
+        """Answers as long as the service takes requests."""
+        return {"status": "ok"}
+
+    @app.get("/metadata")
+    async def metadata() -> JSONResponse:
+        """The model's classes and preprocessing, and where it runs."""
+        return _AsciiJson(
+            asdict(engine.metadata)
+            | {
+                "format": int(engine.props["srdc.format"]),
+                "precision": engine.props.get("srdc.precision"),
+                "device": engine.device,
+            }
+        )
+
+    @app.post("/predict", openapi_extra={"requestBody": _REQUEST_BODY}, responses=_RESPONSES)
+    async def predict(
+        request: Request,
+        top_k: Annotated[int, Query(ge=1)] = 1,
+        min_confidence: Annotated[float, Query(ge=0, le=1)] = 0.0,
+    ) -> JSONResponse:
+        """Label a raw image body, or each file of a multipart form."""
+        if slots.locked():
+            raise _busy()
+        multipart = request.headers.get("content-type", "").lower().startswith("multipart/")
+        async with slots:
+            body = await _read_body(request, max_body_bytes)
+            files = await _read_files(request, body) if multipart else [(None, body)]
+            if len(files) > max_queue:
+                raise HTTPException(413, f"Send at most {max_queue} files in one request.")
+            if batcher.waiting + len(files) > max_queue:
+                raise _busy()
+            scores = await asyncio.gather(*(batcher.submit(image) for _, image in files))
+        results = [
+            describe(score, name, engine.metadata.classes, top_k, min_confidence).to_dict()
+            for (name, _), score in zip(files, scores, strict=True)
+        ]
+        content = {"results": results} if multipart else results[0]
+        errors = [f"{r['path'] or 'The body'}: {r['error']}" for r in results if "error" in r]
+        if not errors:
+            return _AsciiJson(content)
+        too_large = any(isinstance(score, ImageTooLargeError) for score in scores)
+        return _AsciiJson(content | {"detail": ". ".join(errors)}, 413 if too_large else 422)
+
+    return app
+
+
+def _busy() -> HTTPException:
+    return HTTPException(503, "The queue is full. Retry shortly.", {"Retry-After": "1"})
+
+
+async def _read_body(request: Request, limit: int) -> bytes:
+    too_large = HTTPException(413, f"The body is over {limit} bytes. Send a smaller image.")
+    declared = request.headers.get("content-length", "")
+    if declared.isdecimal() and int(declared) > limit:
+        raise too_large
+    body = bytearray()
+    try:
+        async with asyncio.timeout(_BODY_TIMEOUT_SECONDS):
+            async for chunk in request.stream():
+                body += chunk
+                if len(body) > limit:
+                    raise too_large
+    except (TimeoutError, ClientDisconnect) as error:
+        raise HTTPException(408, "The body did not arrive in time. Send it again.") from error
+    return bytes(body)
+
+
+async def _read_files(request: Request, body: bytes) -> list[tuple[str | None, bytes]]:
+    async def stream() -> AsyncGenerator[bytes, None]:
+        yield body
+
+    try:
+        form = await MultiPartParser(request.headers, stream()).parse()
+    except (MultiPartException, ValueError) as error:
+        raise HTTPException(422, "The multipart form is malformed. Send it again.") from error
+    try:
+        uploads = [value for _, value in form.multi_items() if isinstance(value, UploadFile)]
+        if not uploads:
+            raise HTTPException(422, "The form has no file. Attach one: curl -F files=@photo.jpg")
+        return [(upload.filename, await upload.read()) for upload in uploads]
+    finally:
+        await form.close()

@@ -1,0 +1,122 @@
+"""The one image decoder: anything that people call an image, to upright 8-bit sRGB."""
+
+import io
+import os
+import stat
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import IO, Any, TypeAlias
+
+import numpy as np
+import pillow_heif
+from numpy.typing import NDArray
+from PIL import ExifTags, Image, UnidentifiedImageError
+
+from .colour import to_bytes, to_srgb
+from .errors import ImageError, ImageTooLargeError, first_line
+
+ImageSource: TypeAlias = str | os.PathLike[str] | bytes | Image.Image | NDArray[Any]
+
+MAX_PIXELS = 175_000_000
+MAX_BYTES = 1 << 30
+
+# An allow list, because some of Pillow's other formats (EPS) start an interpreter.
+_FORMATS = ("JPEG", "PNG", "BMP", "GIF", "PPM", "WEBP", "TIFF", "AVIF", "HEIF")
+_UPRIGHT = {
+    2: Image.Transpose.FLIP_LEFT_RIGHT,
+    3: Image.Transpose.ROTATE_180,
+    4: Image.Transpose.FLIP_TOP_BOTTOM,
+    5: Image.Transpose.TRANSPOSE,
+    6: Image.Transpose.ROTATE_270,
+    7: Image.Transpose.TRANSVERSE,
+    8: Image.Transpose.ROTATE_90,
+}
+_TOO_MANY_PIXELS = f"over the limit of {MAX_PIXELS // 10**6} megapixels; scale it down"
+
+pillow_heif.register_heif_opener()
+# Pillow warns of large images and damaged tags, both of which are dealt with here.
+warnings.filterwarnings("ignore", category=Image.DecompressionBombWarning)
+warnings.filterwarnings("ignore", category=UserWarning, module=r"PIL\.TiffImagePlugin")
+
+
+def decode(source: ImageSource, short_side: int | None = None) -> Image.Image:
+    """The first frame of `source` as RGB; raises `ImageError` if it cannot be read whole.
+
+    Given `short_side`, a large JPEG is decoded at a reduced size that is no smaller.
+    """
+    try:
+        if isinstance(source, np.ndarray):
+            return _normalise(_from_array(source))
+        if isinstance(source, Image.Image):
+            return _normalise(source)
+        with _open(source) as stream:
+            return _normalise(Image.open(stream, formats=_FORMATS), short_side)
+    except (ImageError, MemoryError):
+        raise
+    except Image.DecompressionBombError as error:
+        raise ImageTooLargeError(_TOO_MANY_PIXELS) from error
+    except UnidentifiedImageError as error:
+        raise ImageError("not an image in a supported format; convert it to JPEG or PNG") from error
+    except Exception as error:  # Decoders raise nearly every built-in type on damaged data.
+        if isinstance(error, OSError) and error.strerror:
+            raise ImageError(f"{error.strerror}; check the path and its permissions") from error
+        raise ImageError(f"damaged image ({first_line(error)}); copy it again") from error
+
+
+@contextmanager
+def _open(source: str | os.PathLike[str] | bytes) -> Iterator[IO[bytes]]:
+    if isinstance(source, bytes | bytearray | memoryview):
+        _check_bytes(len(source))
+        yield io.BytesIO(source)
+        return
+    if not isinstance(source, str | os.PathLike):
+        raise ImageError(f"got {type(source).__name__}; pass a path, bytes, image or array")
+    check_file(source)
+    with open(source, "rb") as stream:
+        yield stream
+
+
+def check_file(path: str | os.PathLike[str]) -> None:
+    """Refuse, without reading it, a file that is empty, too large, or a pipe or folder."""
+    status = os.stat(path)
+    if not stat.S_ISREG(status.st_mode):
+        raise ImageError("not a regular file; give the path of an image")
+    _check_bytes(status.st_size)
+
+
+def _check_bytes(size: int) -> None:
+    if size == 0:
+        raise ImageError("empty file; copy it again")
+    if size > MAX_BYTES:
+        raise ImageTooLargeError(f"over the limit of {MAX_BYTES >> 20} MiB; scale it down")
+
+
+def _from_array(array: NDArray[Any]) -> Image.Image:
+    if array.ndim == 3 and array.shape[2] == 1:
+        array = array[..., 0]
+    if not (array.ndim == 2 or (array.ndim == 3 and array.shape[2] in (3, 4))):
+        raise ImageError(f"array of shape {array.shape}; pass [height, width] or [h, w, 3 or 4]")
+    return Image.fromarray(to_bytes(array))
+
+
+def _normalise(image: Image.Image, short_side: int | None = None) -> Image.Image:
+    if image.width * image.height > MAX_PIXELS:
+        raise ImageTooLargeError(f"{image.width} x {image.height} is {_TOO_MANY_PIXELS}")
+    if min(image.size) == 0:
+        raise ImageError("the image has no pixels; pass one of at least 1 x 1")
+    if short_side:
+        image.draft(None, (short_side, short_side))
+    # Loading comes first: the TIFF and HEIF readers turn the image themselves and reset the tag.
+    image.load()
+    turn = _upright(image)
+    rgb = to_srgb(image)
+    return rgb if turn is None else rgb.transpose(turn)
+
+
+def _upright(image: Image.Image) -> Image.Transpose | None:
+    # ImageOps.exif_transpose also rewrites the EXIF block, which fails when other tags are damaged.
+    try:
+        return _UPRIGHT.get(image.getexif().get(ExifTags.Base.Orientation, 1))
+    except Exception:
+        return None

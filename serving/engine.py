@@ -1,0 +1,91 @@
+"""Running a model on images."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .decode import ImageSource
+from .errors import ImageError, InputError, SrdcError, first_line
+from .metadata import Metadata
+from .preprocess import Pixels
+from .session import open_session, usable_cores
+
+Floats = NDArray[np.float32]
+Score = tuple[Floats, Floats] | ImageError
+
+# On a CPU, one image's activations stay in the core's cache and a larger batch's do not.
+_BATCH_SIZE = {"cpu": 1, "cuda": 32}
+_MAX_THREADS = {"cpu": 32, "cuda": 8}
+
+
+class Scorer(ABC):
+    """A model, best used by `threads` workers that each give it `batch_size` images."""
+
+    metadata: Metadata
+    batch_size: int
+    threads: int
+
+    @abstractmethod
+    def run(self, pixels: Pixels) -> tuple[Floats, Floats]:
+        """Probabilities [batch, classes] and embeddings [batch, width] of preprocessed images."""
+
+    def score(self, images: Sequence[ImageSource]) -> list[Score]:
+        """For each image of one batch: its probabilities and embedding, or why it has none."""
+        loaded: list[Pixels | ImageError] = []
+        for image in images:
+            try:
+                loaded.append(self.metadata.preprocess.load(image))
+            except ImageError as error:
+                # A fresh error, so that no traceback keeps the image's memory alive.
+                loaded.append(type(error)(str(error)))
+        good = [item for item in loaded if not isinstance(item, ImageError)]
+        rows = zip(*self.run(np.stack(good)), strict=True) if good else iter(())
+        return [item if isinstance(item, ImageError) else next(rows) for item in loaded]
+
+
+class Engine(Scorer):
+    """A model's session with its metadata: what `Predictor`, the server and export share."""
+
+    def __init__(
+        self,
+        model: Path,
+        device: str = "auto",
+        batch_size: int | None = None,
+        threads: int | None = None,
+    ) -> None:
+        if any(value is not None and value < 1 for value in (batch_size, threads)):
+            raise InputError("batch_size and threads must be at least 1.")
+        self.model = model
+        self.session, self.device = open_session(model, device)
+        self.props: dict[str, str] = self.session.get_modelmeta().custom_metadata_map
+        self.metadata = Metadata.from_props(self.props, model)
+        self.batch_size = batch_size or _BATCH_SIZE[self.device]
+        self.threads = threads or min(usable_cores(), _MAX_THREADS[self.device])
+        self._check_signature()
+
+    def _check_signature(self) -> None:
+        crop = self.metadata.preprocess.crop
+        inputs = [(node.name, node.type, node.shape[1:]) for node in self.session.get_inputs()]
+        outputs = {node.name: node.shape[1:] for node in self.session.get_outputs()}
+        if (
+            inputs != [("image", "tensor(uint8)", [crop, crop, 3])]
+            or outputs.get("probabilities") != [len(self.metadata.classes)]
+            or "embedding" not in outputs
+        ):
+            raise InputError(f"{self.model} does not match its own metadata. Export it again.")
+
+    def run(self, pixels: Pixels) -> tuple[Floats, Floats]:
+        try:
+            outputs = self.session.run(["probabilities", "embedding"], {"image": pixels})
+        except Exception as error:
+            raise SrdcError(
+                f"{self.model} failed on {self.device} ({first_line(error)}). "
+                "If memory ran out, lower --batch-size or --threads."
+            ) from error
+        if not np.isfinite(outputs[0]).all():
+            raise SrdcError(f"{self.model} gives non-finite output. Export it again, in fp32.")
+        return outputs[0], outputs[1]
+

@@ -1,0 +1,79 @@
+"""Finding the images in a folder tree."""
+
+import os
+import re
+from collections.abc import Iterator, Sequence
+from itertools import chain
+
+from .errors import InputError, some, suggest
+
+_SUFFIXES = (
+    *(".jpg", ".jpeg", ".jpe", ".jfif", ".mpo", ".png", ".bmp", ".gif", ".tif", ".tiff"),
+    *(".webp", ".avif", ".heic", ".heif", ".ppm", ".pgm"),
+)
+_SIGNATURE = re.compile(
+    rb"\xff\xd8\xff|\x89PNG|GIF8[79]a|II[*+]\0|MM\0[*+]|BM.{4}\0{4}|RIFF.{4}WEBP"
+    rb"|.{4}ftyp(?:avi[fs]|hei[cxms]|hev[cx]|m[is]f1)",
+    re.DOTALL,
+)
+_CLUTTER = {"__macosx", "thumbs.db", "@eadir", "$recycle.bin", "system volume information"}
+
+
+def is_clutter(name: str) -> bool:
+    """Whether a file or folder is hidden, or was left by an operating system."""
+    return name.startswith(".") or name.casefold() in _CLUTTER
+
+
+def require_images(paths: Sequence[str]) -> Iterator[str]:
+    """The paths in the order given, each folder replaced by the images under it.
+
+    Having nothing to read is an error. A missing file among others is its reader's to report.
+    """
+    if not any(map(os.path.exists, paths)):
+        parent = os.path.dirname(paths[0].rstrip(os.sep))
+        beside = os.listdir(parent or ".") if os.path.isdir(parent or ".") else []
+        hint = suggest(paths[0], [os.path.join(parent, name) for name in beside])
+        raise InputError(f"{some(list(paths))}: no such file or folder. {hint or 'Check the path.'}")
+    images = (image for path in paths for image in (walk(path) if os.path.isdir(path) else [path]))
+    if (first := next(images, None)) is None:
+        raise InputError(f"There are no images in {some(list(paths))}. Give a folder with some.")
+    return chain([first], images)
+
+
+def walk(folder: str, _above: frozenset[str] = frozenset()) -> Iterator[str]:
+    """Every image under `folder`, by name, through symbolic links but never around a loop.
+
+    A file counts if its name or its content says image, so that a damaged `.jpg` is reported
+    by whoever reads it. A folder that cannot be listed is given out too, for the same reason.
+    """
+    real = os.path.realpath(folder)
+    # A link up the tree would bring in the other classes and domains, not only repeat this one.
+    if any((inner + os.sep).startswith(real.rstrip(os.sep) + os.sep) for inner in _above):
+        return
+    try:
+        names = sorted(os.listdir(folder))
+    except OSError:
+        yield folder
+        return
+    for name in names:
+        if is_clutter(name):
+            continue
+        path = os.path.join(folder, name)
+        if os.path.isdir(path):
+            yield from walk(path, _above | {real})
+        elif has_image_suffix(name) or has_image_signature(path):
+            yield path
+
+
+def has_image_suffix(name: str) -> bool:
+    return name.lower().endswith(_SUFFIXES)
+
+
+def has_image_signature(path: str) -> bool:
+    try:
+        if not os.path.isfile(path):
+            return False
+        with open(path, "rb") as stream:
+            return _SIGNATURE.match(stream.read(16)) is not None
+    except OSError:
+        return False

@@ -1,0 +1,38 @@
+"""What a model file says about itself, in ONNX `metadata_props` and safetensors headers alike."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from typing import Self
+
+from .errors import InputError, check_format, first_line
+from .preprocess import Preprocess
+
+FORMAT = 1
+
+
+@dataclass(frozen=True, kw_only=True)
+class Metadata:
+    classes: tuple[str, ...]
+    preprocess: Preprocess
+
+    def to_props(self) -> dict[str, str]:
+        return {
+            "srdc.format": str(FORMAT),
+            "srdc.classes": json.dumps(self.classes),
+            "srdc.preprocess": json.dumps(asdict(self.preprocess)),
+        }
+
+    @classmethod
+    def from_props(cls, props: Mapping[str, str], file: object) -> Self:
+        check_format(props.get("srdc.format"), FORMAT, file)
+        try:
+            classes = json.loads(props["srdc.classes"])
+            if not isinstance(classes, list) or not all(isinstance(c, str) for c in classes):
+                raise ValueError("srdc.classes is not a list of names")
+            preprocess = Preprocess(**json.loads(props["srdc.preprocess"]))
+        except (KeyError, TypeError, ValueError) as error:
+            raise InputError(
+                f"{file} has damaged metadata ({first_line(error)}). Copy or export it again."
+            ) from error
+        return cls(classes=tuple(classes), preprocess=preprocess)

@@ -1,0 +1,120 @@
+"""Images in, labels out."""
+
+import os
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from PIL import Image
+
+from .decode import ImageSource
+from .engine import Engine, Score
+from .errors import ImageError, InputError
+from .parallel import batched, ordered_map
+
+
+@dataclass(frozen=True, kw_only=True)
+class Prediction:
+    """The answer for one image: a label, or else an error."""
+
+    path: str | None = None
+    """The path as given; None for an image that came from memory."""
+    label: str | None = None
+    confidence: float | None = None
+    """The probability of `label`, from 0 to 1."""
+    top: tuple[tuple[str, float], ...] = ()
+    """The likeliest (label, confidence) pairs, best first."""
+    unsure: bool = False
+    """Whether the confidence is under the `min_confidence` asked for."""
+    error: str | None = None
+    """Why the image could not be read."""
+
+    def to_dict(self) -> dict[str, Any]:
+        """The JSON form, as `srdc predict` and the HTTP service give it."""
+        if self.error is not None:
+            return {"path": self.path, "error": self.error}
+        return {
+            "path": self.path,
+            "label": self.label,
+            "confidence": self.confidence,
+            "top": [{"label": label, "confidence": value} for label, value in self.top],
+            "unsure": self.unsure,
+        }
+
+
+def describe(
+    score: Score, path: str | None, classes: tuple[str, ...], top_k: int, min_confidence: float
+) -> Prediction:
+    if isinstance(score, ImageError):
+        return Prediction(path=path, error=str(score))
+    order = np.argsort(-score[0], kind="stable")[:top_k]
+    top = tuple((classes[k], float(score[0][k])) for k in order)
+    label, confidence = top[0]
+    unsure = confidence < min_confidence
+    return Prediction(path=path, label=label, confidence=confidence, top=top, unsure=unsure)
+
+
+def stream(
+    engine: Engine, images: Iterable[ImageSource], top_k: int, min_confidence: float
+) -> Iterator[Prediction]:
+    def label(batch: list[ImageSource]) -> list[Prediction]:
+        paths = (os.fspath(x) if isinstance(x, str | os.PathLike) else None for x in batch)
+        return [
+            describe(score, path, engine.metadata.classes, top_k, min_confidence)
+            for score, path in zip(engine.score(batch), paths, strict=True)
+        ]
+
+    for results in ordered_map(label, batched(images, engine.batch_size), engine.threads):
+        yield from results
+
+
+class Predictor:
+    """Labels images with one exported model. Safe to share between threads.
+
+    `device` is auto, cpu or cuda. Each of `threads` workers decodes and runs `batch_size` images
+    at a time; both default to what suits the device.
+    """
+
+    def __init__(
+        self,
+        model: str | os.PathLike[str],
+        *,
+        device: str = "auto",
+        batch_size: int | None = None,
+        threads: int | None = None,
+    ) -> None:
+        self._engine = Engine(Path(model), device, batch_size, threads)
+
+    @property
+    def classes(self) -> tuple[str, ...]:
+        """The class names, in the order of the model's output."""
+        return self._engine.metadata.classes
+
+    @property
+    def device(self) -> str:
+        """The device in use: cpu or cuda."""
+        return self._engine.device
+
+    def predict(
+        self, images: Iterable[ImageSource], *, top_k: int = 1, min_confidence: float = 0.0
+    ) -> list[Prediction]:
+        """A result for each path, bytes object, Pillow image or RGB array, in order.
+
+        An unreadable image gets a result with `error` set, and the others are still labelled.
+        """
+        return list(self.stream(images, top_k=top_k, min_confidence=min_confidence))
+
+    def stream(
+        self, images: Iterable[ImageSource], *, top_k: int = 1, min_confidence: float = 0.0
+    ) -> Iterator[Prediction]:
+        """As `predict`, giving results as they come, in memory that does not grow."""
+        if top_k < 1 or not 0 <= min_confidence <= 1:
+            raise InputError("top_k must be at least 1, and min_confidence from 0 to 1.")
+        # Iterating over one path or one array would label its characters or rows.
+        if isinstance(images, str | bytes | os.PathLike | Image.Image) or (
+            isinstance(images, np.ndarray) and images.ndim < 4
+        ):
+            images = [images]
+        return stream(self._engine, images, top_k, min_confidence)

@@ -1,0 +1,69 @@
+"""Running the HTTP service, for `srdc serve` and for a bundle."""
+
+import argparse
+import signal
+import socket
+import sys
+from pathlib import Path
+
+from .errors import InputError
+from .session import DEVICES
+from .engine import Engine
+
+HOST = "127.0.0.1"
+PORT = 8000
+MAX_BODY_MB = 32
+MAX_QUEUE = 128
+
+
+def serve(engine: Engine, *, host: str, port: int, max_body_mb: int, max_queue: int) -> None:
+    """Serve until SIGTERM or Ctrl-C, then answer the requests already taken and return."""
+    try:
+        import uvicorn
+
+        from .app import create_app
+    except ImportError as error:
+        raise InputError(
+            f"The HTTP service needs {error.name}. Install this package with its [server] extra."
+        ) from error
+
+    if min(max_body_mb, max_queue) < 1:
+        raise InputError("--max-body-mb and --max-queue must be at least 1.")
+    app = create_app(engine, max_body_bytes=max_body_mb << 20, max_queue=max_queue)
+    ipv6 = ":" in host
+    try:
+        listener = socket.create_server(
+            (host, port), family=socket.AF_INET6 if ipv6 else socket.AF_INET, backlog=2048
+        )
+    except (OSError, OverflowError) as error:
+        raise InputError(
+            f"Cannot listen on {host}:{port}: {error}. Choose another --host or --port."
+        ) from error
+    # Accepted sockets inherit this; without it each reply waits 40 ms for an acknowledgement.
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    server = uvicorn.Server(uvicorn.Config(app, log_level="warning", access_log=False))
+    # Uvicorn raises the signal again after draining; a drained service should exit with 0.
+    signal.signal(signal.SIGTERM, server.handle_exit)
+    address = f"{f'[{host}]' if ipv6 else host}:{listener.getsockname()[1]}"
+    print(f"Serving on http://{address} ({engine.device}); docs at /docs", file=sys.stderr)
+    with listener:
+        server.run([listener])
+
+
+def main(model: Path) -> None:
+    """A bundle's command line, with the flags of `srdc serve`."""
+    parser = argparse.ArgumentParser(description="Answer POST /predict over HTTP.")
+    parser.add_argument("--host", default=HOST)
+    parser.add_argument("--port", type=int, default=PORT)
+    parser.add_argument("--device", choices=DEVICES, default="auto")
+    parser.add_argument("--batch-size", type=int)
+    parser.add_argument("--threads", type=int)
+    parser.add_argument("--max-body-mb", type=int, default=MAX_BODY_MB)
+    parser.add_argument("--max-queue", type=int, default=MAX_QUEUE)
+    flags = vars(parser.parse_args())
+    try:
+        serve(Engine(model, *map(flags.pop, ("device", "batch_size", "threads"))), **flags)
+    except InputError as error:
+        parser.exit(2, f"Error: {error}\n")
+    except KeyboardInterrupt:
+        parser.exit(130)

@@ -1,0 +1,24 @@
+"""The commands, each behind the mapping of errors to exit codes."""
+
+import typer
+
+from .benchmark import benchmark
+from .cache import cache
+from .demo import demo
+from .doctor import doctor
+from .evaluate import evaluate
+from .exits import guarded
+from .export import export
+from .predict import predict
+from .serve import serve
+from .train import train
+
+app = typer.Typer(
+    help="Adapt an image classifier to unlabelled images, and ship it as ONNX.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for command in (demo, train, evaluate, export, predict, serve, benchmark, cache, doctor):
+    app.command()(guarded(command))

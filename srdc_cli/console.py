@@ -1,0 +1,131 @@
+"""Output: results to stdout, the rest to stderr, and users' text never as markup."""
+
+import json
+import os
+import sys
+import time
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from rich.progress import Progress as Bars
+
+    from training.events import Event, Listener
+
+_PLAIN_PROGRESS_SECONDS = 15
+_EPOCH_FIGURES = {
+    "source_accuracy": "source",
+    "target_accuracy": "target",
+    "confidence": "confidence",
+    "churn": "changed",
+}
+
+
+def leads() -> bool:
+    """False in the processes of a torchrun job other than the first."""
+    return int(os.environ.get("WORLD_SIZE", 1)) == 1 or os.environ.get("RANK") == "0"
+
+
+def printable(text: str) -> str:
+    """With control characters and undecodable bytes spelled out, so none acts on a terminal."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+
+
+def say(text: str, style: str = "", *, any_rank: bool = False) -> None:
+    if not (any_rank or leads()):
+        return
+    if style and sys.stderr.isatty():
+        from rich.console import Console
+        from rich.text import Text
+
+        Console(stderr=True).print(Text(printable(text), style), soft_wrap=True)
+    else:
+        print(printable(text), file=sys.stderr, flush=True)
+
+
+def print_json(result: object) -> None:
+    print(json.dumps(result, default=str))
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[str]], title: str = "") -> None:
+    from rich import box
+    from rich.console import Console
+    from rich.table import Table
+    from rich.text import Text
+
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    for position, name in enumerate(header):
+        table.add_column(Text(printable(name)), justify="right" if position else "left", overflow="fold")
+    for row in rows:
+        table.add_row(*(Text(printable(cell)) for cell in row))
+    if title:
+        print(printable(title))
+    Console(width=None if sys.stdout.isatty() else 400).print(table)
+
+
+class _Display:
+    def __init__(self, epochs: bool) -> None:
+        self._epochs = epochs
+        self._bars: Bars | None = None
+        self._task = ""
+        self._last_line = time.monotonic()
+
+    def __call__(self, event: "Event") -> None:
+        from training.events import EpochDone, Note
+
+        if isinstance(event, Note):
+            say(f"Warning: {event.text}" if event.warning else event.text, "yellow" * event.warning)
+        elif isinstance(event, EpochDone):
+            if not self._epochs:
+                return
+            row = event.row
+            loss = sum(value for key, value in row.items() if key.startswith("loss_"))
+            shown = (f"{name} {row[key]:.1f}%" for key, name in _EPOCH_FIGURES.items() if key in row)
+            start = f"Epoch {row['epoch']:.0f}/{event.epochs}  loss {loss:.3f}"
+            say("  ".join([start, *shown, f"{row['seconds']:.1f}s"]))
+        elif sys.stderr.isatty():
+            self._draw(event.task, event.done, event.total)
+            return
+        elif time.monotonic() - self._last_line > _PLAIN_PROGRESS_SECONDS:
+            say(f"{event.task}: {event.done}/{event.total or '?'}")
+        else:
+            return
+        self._last_line = time.monotonic()
+
+    def _draw(self, task: str, done: int, total: int | None) -> None:
+        from rich import progress
+        from rich.console import Console
+
+        if task != self._task or self._bars is None:
+            self.close()
+            self._task = task
+            self._bars = progress.Progress(
+                progress.TextColumn("{task.description}", markup=False),
+                progress.BarColumn(),
+                progress.MofNCompleteColumn(),
+                progress.TimeRemainingColumn(),
+                console=Console(stderr=True),
+                transient=True,
+                redirect_stdout=False,
+            )
+            self._bars.add_task(printable(task), total=total)
+            self._bars.start()
+        self._bars.update(self._bars.task_ids[0], completed=done)
+        if done == total:
+            self.close()
+
+    def close(self) -> None:
+        if self._bars is not None:
+            self._bars.stop()
+            self._bars = None
+
+
+@contextmanager
+def display(*, epochs: bool = True) -> Iterator["Listener"]:
+    """A listener that shows bars on a terminal, and plain lines elsewhere."""
+    shown = _Display(epochs)
+    try:
+        yield shown
+    finally:
+        shown.close()

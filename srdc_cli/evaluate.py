@@ -1,0 +1,41 @@
+"""`srdc evaluate`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Exit, Option
+
+from . import options
+from .console import display, print_json, print_table, say
+from .exits import SOME_UNREADABLE
+from .models import chosen_model
+
+
+def evaluate(
+    domain: Annotated[str, Argument(help="Labelled images: a folder, a list file or a name.")],
+    model: options.Model = None,
+    data_root: options.DataRoot = None,
+    report: Annotated[Path | None, Option(metavar="FILE.html", help="Also write a report; needs no labels.")] = None,
+    device: options.RuntimeDevice = "auto",
+    as_json: options.Json = False,
+) -> None:
+    """Score a run or an ONNX file on labelled images."""
+    from training import evaluation
+    from training.data import locate
+
+    root = locate.data_root(data_root)
+    with display() as listener:
+        result = evaluation.evaluate(chosen_model(model), domain, root, listener, device=device, report=report)
+    if report:
+        say(f"Wrote {report}.")
+    if as_json:
+        print_json(result)
+    elif result["accuracy"] is not None:
+        rows = ((name, f"{value:.1f}%") for name, value in result["per_class"].items())
+        print_table(("Class", "Accuracy"), rows)
+        print(f"\nAccuracy: {result['accuracy']:.1f}% of {result['images']} images")
+        print(f"Mean-class accuracy: {result['mean_class_accuracy']:.1f}%")
+        print(f"Calibration error: {result['calibration_error']:.1f} points")
+    if result["skipped"]:
+        say(f"{result['skipped']} files could not be read.", "yellow")
+        raise Exit(SOME_UNREADABLE)

@@ -1,0 +1,39 @@
+"""The options that several commands share."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+Json = Annotated[bool, Option("--json", help="Print the result as one JSON object.")]
+DataRoot = Annotated[
+    str | None,
+    Option(metavar="DIR", help="Where domain names are looked up. Default: $SRDC_DATA, else ./data."),
+]
+Model = Annotated[
+    Path | None,
+    Option(metavar="RUN|FILE.onnx", help="Default: the newest finished run under ./runs."),
+]
+RuntimeDevice = Annotated[str, Option(help="auto, cpu or cuda.")]
+RuntimeBatch = Annotated[
+    int | None, Option(min=1, help="Images a thread runs at once. Default: suits the device.")
+]
+Threads = Annotated[int | None, Option(min=1, help="Threads that decode and run images.")]
+
+Preset = Annotated[
+    str | None, Option(help="paper, fast or auto (the default: paper on a CUDA GPU, else fast).")
+]
+Backbone = Annotated[str | None, Option(help="A torchvision ResNet or any timm model.")]
+Weights = Annotated[
+    str | None,
+    Option(metavar="FILE|none", help="The backbone's weights; none starts at random. Default: ImageNet."),
+]
+Epochs = Annotated[int | None, Option(help="Default: the preset's.")]
+BatchSize = Annotated[int | None, Option(help="Images from each domain in a step, in all.")]
+TrainDevice = Annotated[str | None, Option(help="auto, cpu, cuda or mps.")]
+ConfigFile = Annotated[
+    Path | None, Option(metavar="FILE.toml", help="Settings, laid over the preset and under the flags.")
+]
+Assignments = Annotated[
+    list[str] | None, Option("--set", metavar="KEY=VALUE", help="Any setting; may be repeated.")
+]

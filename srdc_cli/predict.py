@@ -1,0 +1,72 @@
+"""`srdc predict`."""
+
+import io
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated, TextIO
+
+from typer import Argument, Exit, Option
+
+from . import options
+from .console import display, say
+from .exits import SOME_UNREADABLE
+from .models import chosen_engine
+
+
+class Format(StrEnum):
+    table = "table"
+    csv = "csv"
+    jsonl = "jsonl"
+
+
+def predict(
+    paths: Annotated[list[str], Argument(metavar="PATH...", help="Image files and folders.")],
+    model: options.Model = None,
+    top_k: Annotated[int, Option(min=1, help="How many labels to give for each image.")] = 1,
+    min_confidence: Annotated[float, Option(min=0, max=1, help="Mark images under this confidence as unsure.")] = 0.0,
+    form: Annotated[Format | None, Option("--format", help="Default: by the ending of --out, else table.")] = None,
+    out: Annotated[Path | None, Option(metavar="FILE", help="Write here, not to stdout.")] = None,
+    device: options.RuntimeDevice = "auto",
+    batch_size: options.RuntimeBatch = None,
+    threads: options.Threads = None,
+) -> None:
+    """Label images with ONNX Runtime."""
+    from serving.folders import require_images
+    from serving.predictor import stream
+    from training.events import Progress
+
+    from .rows import RowFormat
+
+    images = require_images(paths)
+    engine = chosen_engine(model, device, batch_size, threads)
+    by_ending = Format.__members__.get(out.suffix[1:].lower()) if out else None
+    rows = RowFormat(form or by_ending or Format.table, engine.metadata.classes, top_k, min_confidence > 0)
+    unreadable = 0
+    with _output(out, rows.is_csv) as output, display() as listener:
+        output.write(rows.header())
+        for done, result in enumerate(stream(engine, images, top_k, min_confidence), 1):
+            output.write(rows.line(result))
+            output.flush()
+            unreadable += result.error is not None
+            if out:
+                listener(Progress("Labelling", done, None))
+    if unreadable:
+        say(f"{unreadable} of {done} files could not be read; their rows say why.", "yellow")
+        raise Exit(SOME_UNREADABLE)
+
+
+@contextmanager
+def _output(file: Path | None, is_csv: bool) -> Iterator[TextIO]:
+    """CSV is UTF-8 wherever it goes, and keeps the undecodable bytes of file names."""
+    from training.atomic import replacing
+
+    if file is None:
+        if is_csv and isinstance(sys.stdout, io.TextIOWrapper):
+            sys.stdout.reconfigure(encoding="utf-8", errors="surrogateescape")
+        yield sys.stdout
+        return
+    with replacing(file) as path, path.open("w", encoding="utf-8", errors="surrogateescape") as text:
+        yield text

@@ -1,0 +1,44 @@
+"""Predictions as lines of a table, CSV or JSON, one at a time."""
+
+import json
+from collections.abc import Sequence
+
+from serving.predictor import Prediction
+from training.tables import csv_line
+
+from .console import printable
+
+_WIDEST_LABEL = 30
+
+
+class RowFormat:
+    def __init__(self, form: str, classes: Sequence[str], top_k: int, marks_unsure: bool) -> None:
+        self._form, self._marks_unsure = form, marks_unsure
+        self._ranks = min(top_k, len(classes))
+        self._width = min(_WIDEST_LABEL, max(map(len, ("label", *classes))))
+        self.is_csv = form == "csv"
+
+    def header(self) -> str:
+        if self._form == "jsonl":
+            return ""
+        if not self.is_csv:
+            return f"{'label':{self._width}}  confidence  path\n"
+        others = (f"{name}_{n}" for n in range(2, self._ranks + 1) for name in ("label", "confidence"))
+        return csv_line(("path", "label", "confidence", *others, *["unsure"] * self._marks_unsure, "error"))
+
+    def line(self, result: Prediction) -> str:
+        if self._form == "jsonl":
+            return json.dumps(result.to_dict()) + "\n"
+        return self._csv(result) if self.is_csv else printable(self._table(result)) + "\n"
+
+    def _csv(self, result: Prediction) -> str:
+        top = [cell for label, value in result.top for cell in (label, round(value, 6))]
+        unsure = ["" if result.error else str(result.unsure).lower()] * self._marks_unsure
+        return csv_line((result.path, *(top or [""] * 2 * self._ranks), *unsure, result.error or ""))
+
+    def _table(self, result: Prediction) -> str:
+        if result.error:
+            return f"{'-':{self._width}}  {'error':>10}  {result.path}: {result.error}"
+        notes = ["unsure"] * result.unsure + [f"{label} {p:.1%}" for label, p in result.top[1:]]
+        tail = f"  ({', '.join(notes)})" if notes else ""
+        return f"{result.label:{self._width}}  {result.confidence:10.1%}  {result.path}{tail}"

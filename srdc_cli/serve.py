@@ -1,0 +1,25 @@
+"""`srdc serve`."""
+
+from typing import Annotated
+
+from typer import Option
+
+from . import options
+from .models import chosen_engine
+
+
+def serve(
+    model: options.Model = None,
+    host: Annotated[str, Option(help="The address to listen on.")] = "127.0.0.1",
+    port: Annotated[int, Option(min=0, max=65535, help="0 takes a free one.")] = 8000,
+    device: options.RuntimeDevice = "auto",
+    batch_size: options.RuntimeBatch = None,
+    threads: options.Threads = None,
+    max_body_mb: Annotated[int, Option(min=1, help="Larger requests get 413.")] = 32,
+    max_queue: Annotated[int, Option(min=1, help="Past this many waiting, requests get 503.")] = 128,
+) -> None:
+    """Answer POST /predict over HTTP."""
+    from serving import server
+
+    engine = chosen_engine(model, device, batch_size, threads)
+    server.serve(engine, host=host, port=port, max_body_mb=max_body_mb, max_queue=max_queue)

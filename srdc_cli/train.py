@@ -1,0 +1,75 @@
+"""`srdc train`."""
+
+import shlex
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from . import options
+from .console import display, leads, print_json, printable, say
+
+
+def train(
+    source: Annotated[str | None, Option(metavar="DOMAIN", help="Labelled images: a folder, a list file or a name.")] = None,
+    target: Annotated[str | None, Option(metavar="DOMAIN", help="The images to adapt to. They need no labels.")] = None,
+    test: Annotated[str | None, Option(metavar="DOMAIN", help="Labelled images to score and never train on.")] = None,
+    holdout: Annotated[float | None, Option(metavar="SHARE", help="Split this share of the target off as the test.")] = None,
+    data_root: options.DataRoot = None,
+    out: Annotated[Path | None, Option(metavar="RUN", help="The run folder. Default: a new one under ./runs.")] = None,
+    preset: options.Preset = None,
+    method: Annotated[str | None, Option(help="srdc (the default), source-only, oracle, dann, mcd or mcc.")] = None,
+    backbone: options.Backbone = None,
+    weights: options.Weights = None,
+    epochs: options.Epochs = None,
+    batch_size: options.BatchSize = None,
+    seed: Annotated[int | None, Option(help="Default: 0.")] = None,
+    device: options.TrainDevice = None,
+    devices: Annotated[int, Option(min=1, help="Processes to train in, one for each GPU.")] = 1,
+    config: options.ConfigFile = None,
+    assignments: options.Assignments = None,
+    resume: Annotated[bool, Option("--resume", help="Continue from the last finished epoch.")] = False,
+    as_json: options.Json = False,
+) -> None:
+    """Adapt a classifier from a labelled source to an unlabelled target."""
+    import training
+    from training.events import ignore
+    from training.runs import run_to_resume
+    from training.settings import gather_flags, read_settings, resolve
+
+    from . import launch
+
+    flags = gather_flags(
+        assignments,
+        source=source,
+        target=target,
+        test=test,
+        holdout=holdout,
+        data_root=data_root,
+        method=method,
+        backbone=backbone,
+        weights=weights,
+        epochs=epochs,
+        batch_size=batch_size,
+        seed=seed,
+        device=device,
+    )
+    if resume and not (config or flags.get("source") or flags.get("target")):
+        out, config = run_to_resume(out)
+    stored = read_settings(config) if config else {}
+    if devices > 1 and launch.is_needed(devices):
+        resolve(preset, stored, flags, ignore)  # One message for a bad setting, not one a process.
+        launch.run(devices)
+    with display() as listener:
+        result = training.train(resolve(preset, stored, flags, listener), out, resume=resume, listener=listener)
+    if not leads():
+        return
+    if as_json:
+        print_json(asdict(result))
+        return
+    print(printable(f"Run: {result.run} (epoch {result.kept_epoch} of {result.epochs} kept)"))
+    for name, accuracy in (("Target", result.target_accuracy), ("Test", result.test_accuracy)):
+        if accuracy is not None:
+            print(f"{name} accuracy: {accuracy:.1f}%")
+    say(f"Next: srdc predict FOLDER --model {shlex.quote(str(result.run))}")

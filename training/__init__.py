@@ -1,0 +1,20 @@
+"""Adapt a classifier to unlabelled target images."""
+
+from typing import TYPE_CHECKING
+
+from .config import TrainConfig
+
+if TYPE_CHECKING:
+    from .outcome import TrainResult
+    from .session import train
+
+__all__ = ["TrainConfig", "TrainResult", "train"]
+
+
+def __getattr__(name: str) -> object:
+    """Import torch only for those who train: `srdc predict` uses this package's run folders."""
+    if name in ("train", "TrainResult"):
+        from . import session
+
+        return getattr(session, name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

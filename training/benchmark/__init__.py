@@ -1,0 +1,1 @@
+"""Running every task of a data set, over methods and seeds."""

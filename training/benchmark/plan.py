@@ -1,0 +1,112 @@
+"""Which tasks and variants a benchmark has."""
+
+from dataclasses import dataclass
+from itertools import permutations
+from pathlib import Path
+from typing import Any
+
+from serving.errors import InputError, suggest
+
+from ..config import METHODS, TrainConfig
+from ..data.catalogue import DATASETS, OFFICE31, KnownDataset, known_dataset, known_domain
+from ..data.domain import fold
+from ..data.locate import domain_names, locate
+
+PAPER_ABLATIONS: dict[str, dict[str, Any]] = {
+    "no-source-regularisation": {"source_regularisation": False},
+    "no-feature-discrimination": {"feature_discrimination": False},
+    "no-source-selection": {"source_selection": False},
+}
+# Each undoes one of the fast preset's additions.
+OWN_ABLATIONS: dict[str, dict[str, Any]] = {
+    "no-propagation": {"propagation": 0.0},
+    "no-centre-scale": {"centre_scale": 0.0},
+    "no-target-weight": {"target_weight": 1.0},
+    "no-prior": {"estimate_prior": False},
+    "no-source-balance": {"balance_source": False},
+    "no-target-statistics": {"target_statistics": False},
+    "no-views": {"views": 1},
+}
+VARIANTS = {name: {"method": name} for name in METHODS} | {
+    name: {"method": "srdc", **changes} for name, changes in (PAPER_ABLATIONS | OWN_ABLATIONS).items()
+}
+_HARD_OFFICE31 = "a:w,a:d,d:a,w:a"
+
+
+@dataclass(frozen=True)
+class Dataset:
+    folder: Path
+    domains: tuple[str, ...]
+    known: KnownDataset | None
+
+    def tasks(self, text: str | None, *, hard_only: bool) -> list[tuple[str, str]]:
+        """From `a:w,d:a`; by default every pair, or the four that the paper's first tables use."""
+        if text is None and self.known == OFFICE31:
+            text = _HARD_OFFICE31 if hard_only else "a:w,d:w,w:d,a:d,d:a,w:a"
+        if text is None:
+            return [(source, target) for source, target in permutations(self.domains, 2)]
+        pairs = [item.strip().split(":") for item in text.split(",")]
+        if any(len(pair) != 2 for pair in pairs):
+            raise InputError(f"--tasks takes SOURCE:TARGET pairs, such as a:w,d:a, not '{text}'.")
+        return list(dict.fromkeys((self._domain(s), self._domain(t)) for s, t in pairs))
+
+    def domain_settings(self, source: str, target: str, *, inductive: bool) -> dict[str, Any]:
+        """Inductive runs use the split lists in `image_list/` if there are any, else a half."""
+        # A path where the domain is on disk, so that a folder in the working one cannot shadow it.
+        found = (str(locate(name, self.folder, only_root=True) or name) for name in (source, target))
+        settings = dict(zip(("source", "target"), found, strict=True), data_root=str(self.folder))
+        if not inductive:
+            return settings
+        for folder in (self.folder, Path(settings["target"]).parent):
+            train, test = (folder / "image_list" / f"{target}_{s}.txt" for s in ("train", "test"))
+            if train.is_file() and test.is_file():
+                return settings | {"target": str(train), "test": str(test)}
+        return {**settings, "holdout": 0.5}
+
+    def _domain(self, name: str) -> str:
+        exact = [domain for domain in self.domains if fold(domain) == fold(name)]
+        if (known := known_domain(name)) and self.known:
+            exact += [domain for domain in self.domains if known_domain(domain) == known]
+        starting = [domain for domain in self.domains if fold(domain).startswith(fold(name))]
+        if exact or (name and len(starting) == 1):
+            return (exact or starting)[0]
+        if locate(name, self.folder, only_root=True):
+            return name
+        raise InputError(f"'{name}' is no domain of {self.folder}. {suggest(name, self.domains)}")
+
+
+def open_dataset(name: str, root: Path) -> Dataset:
+    """A data set of the paper's by name, or any folder of domains."""
+    folder = next((path.absolute() for path in (Path(name), root / name) if path.is_dir()), None)
+    known = known_dataset(name)
+    if folder and not known:
+        domains = domain_names(folder)
+        if len(domains) < 2:
+            raise InputError(f"{folder} has fewer than two domains. Give it a subfolder for each.")
+        spelled = set(map(known_domain, domains))
+        known = next((d for d in DATASETS if spelled == set(d.domains)), None)
+        if known is None:
+            return Dataset(folder, tuple(domains), None)
+    if known is None:
+        choices = [dataset.name for dataset in DATASETS]
+        raise InputError(f"'{name}' is not a folder or a known data set. {suggest(name, choices)}")
+    return Dataset(folder or root.absolute(), tuple(domain.name for domain in known.domains), known)
+
+
+def choose_variants(text: str | None, base: TrainConfig, *, inductive: bool, ablation: bool) -> list[str]:
+    if text:
+        names = [name.strip() for name in text.split(",")]
+    elif inductive:
+        names = ["source-only", "dann", "mcd", "mcc", "srdc", "oracle"]
+    else:
+        names = ["source-only", "srdc"]
+    for name in set(names) - VARIANTS.keys():
+        raise InputError(f"Unknown method '{name}'. {suggest(name, VARIANTS)}")
+    if ablation:
+        names += [
+            name
+            for name, changes in (PAPER_ABLATIONS | OWN_ABLATIONS).items()
+            if any(getattr(base, key) != value for key, value in changes.items())
+            and ("views" not in changes or base.freeze_backbone)
+        ]
+    return list(dict.fromkeys(names))

@@ -1,0 +1,101 @@
+"""`checkpoint.pt`: all that resuming needs, and the check that it is the same run."""
+
+import hashlib
+import io
+import zipfile
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from serving.errors import InputError, check_format, some
+
+from .atomic import write_bytes
+from .config import TrainConfig
+from .data.domain import Domain
+
+FORMAT = 1
+
+# These say where things are and how the work is done, not what is learned.
+_FREE_SETTINGS = (
+    *("source", "target", "test", "data_root", "weights", "max_bad_share"),
+    *("device", "precision", "workers", "report"),
+)
+
+
+@dataclass(kw_only=True)
+class Checkpoint:
+    weights_digest: str
+    """Of the backbone that the run started from."""
+    fingerprints: dict[str, Tensor]
+    """For the source and the target, a number for each image."""
+    settings: dict[str, Any]
+    history: list[dict[str, float]] = field(default_factory=list)
+    """The label-free metrics of each finished epoch."""
+    accuracies: list[float | None] = field(default_factory=list)
+    """The target's accuracy in each, apart so that no choice can read it."""
+    trainer: dict[str, Any] = field(default_factory=dict)
+    kept_epoch: int = 0
+    kept_weights: dict[str, Tensor] = field(default_factory=dict)
+    start: dict[str, Tensor] = field(default_factory=dict)
+    """Features and predictions from before adaptation, for the report."""
+
+    def save(self, file: Path) -> None:
+        # Through memory, because torch.save hides a full disk in a RuntimeError.
+        content = io.BytesIO()
+        torch.save({"format": FORMAT} | vars(self), content)
+        write_bytes(file, content.getbuffer())
+
+
+def damaged(file: Path) -> InputError:
+    return InputError(
+        f"{file} is damaged or not an srdc checkpoint. Restore it from a copy, or remove it to "
+        "train this run again from the start."
+    )
+
+
+def load_checkpoint(file: Path) -> Checkpoint:
+    try:
+        with zipfile.ZipFile(file) as archive:  # torch.load does not verify the checksums.
+            if archive.testzip():
+                raise ValueError
+        content = torch.load(file, map_location="cpu", weights_only=True)
+        check_format(content.pop("format"), FORMAT, file)
+        return Checkpoint(**content)
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:  # Unpickling raises nearly anything on a foreign file.
+        raise damaged(file) from error
+
+
+def fingerprint(domain: Domain) -> Tensor:
+    lines = (ascii(pair).encode() for pair in zip(domain.digests, domain.labels, strict=True))
+    return torch.tensor([int(hashlib.sha256(line).hexdigest()[:15], 16) for line in lines])
+
+
+def changed_settings(stored: dict[str, Any], config: TrainConfig) -> list[str]:
+    return [
+        f"{key} was {stored[key]!r} and is now {value!r}"
+        for key, value in asdict(config).items()
+        if key not in _FREE_SETTINGS and stored.get(key, value) != value
+    ]
+
+
+def changed_data(role: str, stored: Tensor, domain: Domain) -> list[str]:
+    now = fingerprint(domain)
+    if torch.equal(now.sort().values, stored.sort().values):
+        return []
+    added = [domain.paths[i] for i in (~torch.isin(now, stored)).nonzero().flatten().tolist()]
+    gone = int((~torch.isin(stored, now)).sum())
+    new = f"; new or changed: {some(added, 3)}" if added else ""
+    return [f"the {role} had {len(stored)} images and has {len(now)} ({gone} gone{new})"]
+
+
+def refuse_changes(folder: Path, changes: list[str]) -> None:
+    if changes:
+        raise InputError(
+            f"Cannot resume {folder}: {'; '.join(changes)}. Undo that, or start a new run with "
+            "another --out."
+        )

@@ -1,0 +1,212 @@
+"""The settings of a run. The defaults are the `paper` preset."""
+
+import math
+from dataclasses import dataclass, fields
+from typing import Any, Self
+
+from serving.errors import InputError, suggest
+
+METHODS = ("srdc", "source-only", "oracle", "dann", "mcd", "mcc")
+PRESETS: dict[str, dict[str, Any]] = {
+    "paper": {},
+    "fast": {
+        "backbone": "tf_efficientnet_lite2",
+        "crop_share": 1.0,
+        "freeze_backbone": True,
+        "freeze_batch_norm": True,
+        "flip": False,
+        "zoom": 0.4,
+        "epochs": 12,
+        "min_steps": 50,
+        "learning_rate": 0.03,
+        "select": "last",
+        "target_weight": 0.5,
+        "centre_scale": 10.0,
+        "propagation": 0.5,
+        "estimate_prior": True,
+        "balance_source": True,
+        "target_statistics": True,
+    },
+}
+_CHOICES = {
+    "method": METHODS,
+    "device": ("auto", "cpu", "cuda", "mps"),
+    "precision": ("auto", "fp32", "bf16", "fp16"),
+    "lambda_scales": ("adaptation", "source"),
+    "select": ("information", "last"),
+}
+# Every other number must be at least 0.
+_RANGES = {
+    **dict.fromkeys(("epochs", "views", "neighbours", "bottleneck"), (1, math.inf)),
+    **dict.fromkeys(("crop_share", "kmeans_mix", "max_bad_share", "momentum"), (0, 1)),
+    **dict.fromkeys(("holdout", "warmup", "zoom"), (0, 0.95)),
+    "batch_size": (2, math.inf),
+    "image_size": (0, 2048),
+    "mcc_temperature": (0.01, math.inf),
+    "seed": (0, 2**32 - 1),
+}
+_TYPE_NAMES: dict[object, str] = {
+    str: "text",
+    int: "a whole number",
+    float: "a number",
+    bool: "true or false",
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class TrainConfig:
+    """What to train, on what, and how. Use `TrainConfig.preset` to start from `fast` or `auto`."""
+
+    source: str
+    """The labelled domain: a folder, a list file, or a name under `data_root`."""
+    target: str
+    """The domain to adapt to. Labels, if it has any, are only reported on."""
+    test: str = ""
+    """A labelled domain that is scored and never trained on."""
+    holdout: float = 0.0
+    """The share of the target to split off as the test set."""
+    data_root: str = ""
+    """Where domain names are looked up; empty means $SRDC_DATA, else ./data."""
+    max_bad_share: float = 0.1
+    """Training stops if more than this share of a domain is unreadable."""
+    method: str = "srdc"
+    """One of `METHODS`."""
+    seed: int = 0
+    """Seeds the new layers, the batches, the augmentation and the holdout."""
+
+    backbone: str = "resnet50"
+    """A torchvision ResNet, a timm model, or small_cnn."""
+    weights: str = "imagenet"
+    """imagenet, none for a random start, or the path of a state dict."""
+    image_size: int = 0
+    """The network's input side in pixels; 0 is the backbone's own."""
+    crop_share: float = 0.0
+    """The share of the short side that the centre crop keeps; 0 is the backbone's own."""
+    freeze_backbone: bool = False
+    """Train only the head, on features that are computed once and cached."""
+    freeze_batch_norm: bool = False
+    """Keep the backbone's pretrained batch statistics while fine-tuning it."""
+    bottleneck: int = 512
+    """The width of the embedding."""
+
+    flip: bool = True
+    """Mirror training images at random. It hurts on text."""
+    zoom: float = 0.0
+    """Random crops are up to this share smaller than the input, and scaled back."""
+    views: int = 2
+    """With a frozen backbone: cached views of each image, the centre crop among them."""
+
+    epochs: int = 200
+    """An epoch is the batches of the larger domain."""
+    min_steps: int = 0
+    """The fewest steps in an epoch, so that small domains are trained long enough."""
+    batch_size: int = 64
+    """Images from each domain in a step, over all processes together."""
+    learning_rate: float = 0.01
+    """The initial rate of the new layers."""
+    backbone_learning_rate: float = 0.001
+    """The initial rate of the backbone and the centres."""
+    momentum: float = 0.9
+    """Of SGD."""
+    weight_decay: float = 1e-4
+    """Of SGD."""
+    warmup: float = 0.0
+    """The share of the epochs that train on the source alone, before adaptation starts."""
+    select: str = "information"
+    """Of the sound epochs, keep the one with most mutual information, or the last."""
+
+    lambda_scales: str = "adaptation"
+    """adaptation: all but the source classifier's loss, as the authors' code; source: eq. 11."""
+    q_gradient: bool = True
+    """Let gradients flow through Q, as the authors' code does."""
+    kmeans_mix: float = 0.0
+    """The share of Q that is the one-hot cluster assignment, after the first epoch."""
+    source_regularisation: bool = True
+    """Off: only the target terms, after a warm-up (a quarter of the epochs, unless set)."""
+    feature_discrimination: bool = True
+    """Off: no centres, and no terms in feature space."""
+    source_selection: bool = True
+    """Off: every source image has weight 1."""
+
+    target_weight: float = 1.0
+    """The weight of SRDC's target terms."""
+    centre_scale: float = 0.0
+    """Assign to centres by cosine times this; 0 is the paper's equation 4."""
+    propagation: float = 0.0
+    """The weight of agreement with labels spread over the graph of nearest neighbours."""
+    neighbours: int = 6
+    """Edges from each image in that graph."""
+    estimate_prior: bool = False
+    """Balance towards class shares estimated from the target, not equal ones."""
+    balance_source: bool = False
+    """Draw source classes by the prior, not by their sizes."""
+    target_statistics: bool = False
+    """Normalise the bottleneck with the target's own mean and variance when predicting."""
+
+    baseline_weight: float = 1.0
+    """Multiplies the adaptation term of dann, mcd and mcc."""
+    mcc_temperature: float = 2.5
+    """Softens the predictions in mcc."""
+
+    device: str = "auto"
+    """auto, cpu, cuda or mps."""
+    precision: str = "auto"
+    """auto is bf16 where the hardware has it, fp16 on other GPUs, else fp32."""
+    workers: int = 4
+    """Threads that prepare batches of images."""
+    report: bool = True
+    """Write report.html."""
+
+    def __post_init__(self) -> None:
+        for field in fields(self):
+            name, value = field.name, getattr(self, field.name)
+            if field.type is float and type(value) is int:
+                object.__setattr__(self, name, value := float(value))
+            if type(value) is not field.type:
+                raise InputError(f"{name} must be {_TYPE_NAMES[field.type]}, not {value!r}.")
+            if name in _CHOICES and value not in _CHOICES[name]:
+                raise InputError(f"Unknown {name} '{value}'. {suggest(str(value), _CHOICES[name])}")
+            low, high = _RANGES.get(name, (0, math.inf))
+            if isinstance(value, int | float) and not (low <= value <= high and value != math.inf):
+                span = f"at least {low}" if high == math.inf else f"from {low} to {high}"
+                raise InputError(f"{name} must be {span}, not {value}.")
+        if 0 < self.crop_share < 0.5:
+            raise InputError(f"crop_share must be 0 or from 0.5 to 1, not {self.crop_share}.")
+        if self.test and self.holdout:
+            raise InputError("--test and --holdout each give the test set. Use one of them.")
+        if self.warmup_epochs >= self.epochs:
+            raise InputError("The warm-up on the source leaves no epoch to adapt. Raise --epochs.")
+
+    @classmethod
+    def preset(cls, name: str, /, **settings: Any) -> Self:
+        """The preset `name` (auto, paper or fast), with `settings` laid over it."""
+        known = [field.name for field in fields(cls)]
+        for key in settings.keys() - set(known):
+            raise InputError(f"Unknown setting '{key}'. {suggest(key, known)}")
+        for key in ("source", "target"):
+            if not settings.get(key):
+                raise InputError(f"No {key} domain is given. Pass --{key} FOLDER.")
+        name = resolve_preset(name, str(settings.get("device", "auto")))
+        return cls(**PRESETS[name] | settings)
+
+    @property
+    def adapts(self) -> bool:
+        """Whether the method trains on unlabelled target images."""
+        return self.method not in ("source-only", "oracle")
+
+    @property
+    def warmup_epochs(self) -> int:
+        needs_start = self.method == "srdc" and not self.source_regularisation
+        share = self.warmup or (0.25 if needs_start else 0)
+        return max(1, round(share * self.epochs)) if share and self.adapts else 0
+
+
+def resolve_preset(name: str, device: str) -> str:
+    """auto is paper where training will run on a CUDA GPU, and fast elsewhere."""
+    if name == "auto":
+        import torch
+
+        return "paper" if device in ("auto", "cuda") and torch.cuda.is_available() else "fast"
+    if name not in PRESETS:
+        raise InputError(f"Unknown preset '{name}'. {suggest(name, ['auto', *PRESETS])}")
+    return name

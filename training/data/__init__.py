@@ -1,0 +1,1 @@
+"""Finding, reading, checking and caching the images of a domain."""

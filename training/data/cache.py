@@ -1,0 +1,164 @@
+"""The disk cache of resized images and frozen features.
+
+An entry is one file, named by a hash of all that its content depends on, checksummed, and put in
+place by a rename. So processes share the cache without locks, and a damaged entry is only a miss.
+"""
+
+import hashlib
+import mmap
+import os
+import shutil
+import struct
+import tempfile
+import threading
+import zlib
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import platformdirs
+from numpy.typing import DTypeLike, NDArray
+
+from serving.errors import InputError, SrdcError
+
+from ..atomic import write_bytes, writing
+from ..events import Listener, Note
+
+KINDS = ("images", "features")
+DEFAULT_CAP_GB = 20.0
+
+_VERSION = "v1"
+_CHECKSUM = struct.Struct("<I")
+_RESERVE_BYTES = 256 << 20
+_BLOCK_BYTES = 4096
+
+
+def cache_folder() -> Path:
+    return Path(os.environ.get("SRDC_CACHE") or platformdirs.user_cache_dir("srdc")).expanduser()
+
+
+def cap_bytes() -> int:
+    text = os.environ.get("SRDC_CACHE_GB") or DEFAULT_CAP_GB
+    try:
+        return max(0, int(float(text) * 2**30))
+    except (ValueError, OverflowError):
+        raise InputError(f"SRDC_CACHE_GB is '{text}'. Set it to a number, such as 20.") from None
+
+
+def check_space(folder: Path, needed: int) -> None:
+    free = shutil.disk_usage(folder).free
+    if needed > free:
+        raise SrdcError(
+            f"{folder} has {free >> 20} MiB free and needs {needed >> 20}. Free some space "
+            "(`srdc cache --clear`) or use another disk (SRDC_CACHE moves the cache)."
+        )
+
+
+def entries(kind: str) -> Iterator[tuple[float, int, str]]:
+    """When each entry of a kind was last used, the space it takes, and its path."""
+    for parent, _, names in os.walk(cache_folder() / _VERSION / kind):
+        for name in names:
+            with suppress(OSError):
+                status = os.stat(path := os.path.join(parent, name))
+                yield status.st_mtime, _on_disk(status.st_size), path
+
+
+def usage() -> dict[str, dict[str, int]]:
+    sizes = {kind: [size for _, size, _ in entries(kind)] for kind in KINDS}
+    return {kind: {"entries": len(each), "bytes": sum(each)} for kind, each in sizes.items()}
+
+
+def clear() -> None:
+    """Remove the entries, and nothing else that the folder may hold."""
+    for kind in KINDS:
+        with writing(cache_folder()), suppress(FileNotFoundError):
+            shutil.rmtree(cache_folder() / _VERSION / kind)
+
+
+def scratch(shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
+    """An array mapped from a nameless file, which goes when the process does."""
+    folder, size = cache_folder(), int(np.prod(shape)) * np.dtype(dtype).itemsize
+    with writing(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+        check_space(folder, size)
+        with tempfile.TemporaryFile(dir=folder) as file:
+            # Running out of space under a sparse mapping would kill the process with SIGBUS.
+            if hasattr(os, "posix_fallocate"):
+                os.posix_fallocate(file.fileno(), 0, size)
+            return np.memmap(file, dtype, "w+", shape=shape)
+
+
+class Cache:
+    """Gets and puts entries. When it is full, or cannot be written, it stops taking more."""
+
+    def __init__(self, listener: Listener) -> None:
+        self._root = cache_folder() / _VERSION
+        self._listener = listener
+        self._lock = threading.Lock()
+        self._room: int | None = None
+        self._said: set[str] = set()
+
+    def get(self, kind: str, key: str) -> memoryview | None:
+        path = self._path(kind, key)
+        try:
+            with path.open("rb") as file:
+                mapped = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+            content = memoryview(mapped)[_CHECKSUM.size :]
+            if _CHECKSUM.unpack_from(mapped)[0] != zlib.crc32(content, zlib.crc32(key.encode())):
+                raise ValueError
+        except OSError:
+            return None
+        except (ValueError, struct.error):
+            self._say_once("damaged", f"The cache entry {path} is damaged; it is computed again.")
+            return None
+        with suppress(OSError):
+            os.utime(path)
+        return content
+
+    def put(self, kind: str, key: str, content: bytes) -> None:
+        with self._lock:
+            if self._room is None:
+                self._room = self._make_room()
+            self._room -= _on_disk(len(content) + _CHECKSUM.size)
+            full = self._room < 0
+        if full:
+            self._say_once(
+                "full",
+                f"The cache in {self._root.parent} is at its cap or the disk is nearly full, so "
+                "some work will be repeated. Raise SRDC_CACHE_GB or move it with SRDC_CACHE.",
+            )
+            return
+        checksum = _CHECKSUM.pack(zlib.crc32(content, zlib.crc32(key.encode())))
+        try:
+            write_bytes(self._path(kind, key), checksum + content, durable=False)
+        except SrdcError as error:
+            self._say_once("full", f"The cache is not being filled. {error}")
+
+    def _make_room(self) -> int:
+        """The bytes that may be added, after the oldest entries of a nearly full cache have gone."""
+        cap = cap_bytes()
+        found = sorted(entry for kind in KINDS for entry in entries(kind))
+        used = sum(size for _, size, _ in found)
+        for _, size, path in found if used > 0.9 * cap else ():
+            if used <= cap / 2:
+                break
+            with suppress(OSError):
+                os.unlink(path)
+            used -= size
+        existing = next(folder for folder in self._root.absolute().parents if folder.exists())
+        return min(cap - used, shutil.disk_usage(existing).free - _RESERVE_BYTES)
+
+    def _path(self, kind: str, key: str) -> Path:
+        name = hashlib.sha256(key.encode()).hexdigest()[:32]
+        return self._root / kind / name[:2] / name[2:]
+
+    def _say_once(self, topic: str, text: str) -> None:
+        if topic not in self._said:
+            self._said.add(topic)
+            self._listener(Note(text))
+
+
+def _on_disk(size: int) -> int:
+    return -(-size // _BLOCK_BYTES) * _BLOCK_BYTES

@@ -1,0 +1,115 @@
+"""Fetching an Office-31 domain: with retries, resuming, and a mirror or local archive instead."""
+
+import http.client
+import os
+import time
+import urllib.error
+import urllib.request
+from pathlib import Path
+
+from filelock import FileLock
+
+from serving.errors import InputError, first_line
+
+from ..atomic import writing
+from ..events import Listener, Note, Progress
+from .archive import MAX_ARCHIVE_BYTES, extract
+
+MIRROR = "https://github.com/pykale/data/raw/main/images/office"
+_PAUSES_SECONDS = (0, 0.5, 2, 5)
+_TIMEOUT_SECONDS = 30
+_RETRY_STATUSES = (408, 416, 429)
+
+
+class _RefusedError(Exception):
+    """A failure that trying again would not mend."""
+
+
+def offline() -> bool:
+    return os.environ.get("SRDC_OFFLINE", "").lower() not in ("", "0", "false", "no")
+
+
+def fetch_domain(name: str, root: Path, listener: Listener) -> Path:
+    """Put the domain at `root/name`, from `root/name.zip` if that is there, else the mirror."""
+    folder, archive = root / name, root / f"{name}.zip"
+    mirror = os.environ.get("SRDC_MIRROR") or MIRROR
+    remote = mirror.startswith(("http://", "https://"))
+    location = mirror if mirror.endswith(".zip") else f"{mirror.rstrip('/')}/{name}.zip"
+    remedy = (
+        f"Get Office-31's {name} (it is published at {MIRROR}/{name}.zip) and put it at {archive} "
+        f"or unpacked at {folder}; or set --data-root to a copy, or SRDC_MIRROR to a URL or folder."
+    )
+    if not remote and not archive.is_file():
+        archive = Path(location).expanduser()
+        if not archive.is_file():
+            raise InputError(f"'{name}' is not under {root}, nor is there {archive}. {remedy}")
+    if offline() and not archive.is_file():
+        raise InputError(f"'{name}' is not under {root}, and SRDC_OFFLINE is set. {remedy}")
+
+    with writing(folder):
+        root.mkdir(parents=True, exist_ok=True)
+        with FileLock(root / f".{name}.lock"):
+            if folder.exists():  # Another process fetched it while this one waited.
+                return folder
+            if archive.is_file():
+                extract(archive, folder, remedy)
+                return folder
+            partial = root / f".{name}.zip.partial"
+            listener(Note(f"Downloading {location} to {folder}.", warning=False))
+            if failure := _download(location, partial, listener):
+                raise InputError(f"Cannot download {location}: {failure}. {remedy}")
+            try:
+                extract(partial, folder, remedy, shown=location)
+            except InputError:
+                partial.unlink()
+                raise
+            partial.unlink()
+    return folder
+
+
+def _download(url: str, partial: Path, listener: Listener) -> str | None:
+    """Why the download failed, if it did. An attempt that brought new bytes is not counted."""
+    failure, failures, most = "", 0, _size(partial)
+    while failures < len(_PAUSES_SECONDS):
+        time.sleep(_PAUSES_SECONDS[failures])
+        try:
+            _continue(url, partial, listener)
+            return None
+        except _RefusedError as error:
+            return str(error)
+        except urllib.error.HTTPError as error:
+            failure = f"HTTP {error.code}"
+            if error.code < 500 and error.code not in _RETRY_STATUSES:
+                break
+            if error.code == 416:
+                partial.unlink(missing_ok=True)
+        except (OSError, http.client.HTTPException) as error:
+            failure = first_line(error)
+        failures = 0 if _size(partial) > most else failures + 1
+        most = max(most, _size(partial))
+    return failure
+
+
+def _continue(url: str, partial: Path, listener: Listener) -> None:
+    have = _size(partial)
+    request = urllib.request.Request(url, headers={"Range": f"bytes={have}-"} if have else {})
+    with urllib.request.urlopen(request, timeout=_TIMEOUT_SECONDS) as response:
+        have = have if response.status == 206 else 0
+        total = have + response.length if response.length is not None else None
+        with writing(partial):
+            stream = partial.open("ab" if have else "wb", buffering=0)
+        with stream:
+            while max(have, total or 0) <= MAX_ARCHIVE_BYTES:
+                if not (chunk := response.read1(1 << 18)):
+                    break
+                with writing(partial):
+                    have += stream.write(chunk)
+                listener(Progress("Downloading (kB)", have >> 10, total and total >> 10))
+            else:
+                raise _RefusedError(f"it is over the limit of {MAX_ARCHIVE_BYTES >> 30} GiB")
+    if total is not None and have < total:
+        raise ConnectionError("the connection closed early")
+
+
+def _size(file: Path) -> int:
+    return file.stat().st_size if file.exists() else 0

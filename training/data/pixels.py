@@ -1,0 +1,58 @@
+"""Images decoded and resized once, and the views of them that training sees."""
+
+import struct
+from dataclasses import dataclass
+
+import numpy as np
+from PIL import Image
+
+from serving.errors import ImageError, InputError
+from serving.preprocess import Pixels, Preprocess
+
+from .cache import Cache
+from .domain import Domain
+
+_SHAPE = struct.Struct("<II")
+
+
+@dataclass(frozen=True)
+class PixelStore:
+    preprocess: Preprocess
+    cache: Cache
+
+    def get(self, path: str, digest: str) -> Pixels:
+        """The file's image with its short side at `preprocess.resize`."""
+        key = f"{digest} {self.preprocess.resize} {self.preprocess.interpolation}"
+        if (entry := self.cache.get("images", key)) is not None:
+            shape = (*_SHAPE.unpack_from(entry), 3)
+            return np.frombuffer(entry, np.uint8, offset=_SHAPE.size).reshape(shape)
+        pixels = self.preprocess.resized(path)
+        self.cache.put("images", key, _SHAPE.pack(*pixels.shape[:2]) + pixels.tobytes())
+        return pixels
+
+    def image(self, domain: Domain, index: int) -> Pixels:
+        """As `get`, for a file that has already been read once."""
+        try:
+            return self.get(domain.paths[index], domain.digests[index])
+        except ImageError as error:
+            raise InputError(
+                f"{domain.paths[index]} can no longer be read: {error}. Restore it, then --resume."
+            ) from error
+
+
+@dataclass(frozen=True, kw_only=True)
+class Augment:
+    """A random square of the image, scaled to `crop` and perhaps mirrored."""
+
+    crop: int
+    zoom: float
+    flip: bool
+
+    def __call__(self, pixels: Pixels, rng: np.random.Generator) -> Pixels:
+        side = max(1, round(self.crop * rng.uniform(1 - self.zoom, 1 - self.zoom / 4)))
+        top, left = (int(rng.integers(length - side + 1)) for length in pixels.shape[:2])
+        view = pixels[top : top + side, left : left + side]
+        if side != self.crop:
+            size = (self.crop, self.crop)
+            view = np.asarray(Image.fromarray(view).resize(size, Image.Resampling.BICUBIC))
+        return view[:, ::-1] if rng.random() < 0.5 and self.flip else view

@@ -1,0 +1,94 @@
+"""The processes of one run. With a single process, every operation here does nothing."""
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from datetime import timedelta
+from itertools import chain
+from typing import Any, TypeVar, cast
+
+import torch
+import torch.distributed as dist
+from torch import Tensor, nn
+
+from serving.errors import InputError, SrdcError
+
+T = TypeVar("T")
+
+# The others wait this long for rank 0, which may be reading a large domain for the first time.
+_TIMEOUT = timedelta(hours=2)
+
+
+@dataclass(frozen=True)
+class World:
+    rank: int = 0
+    size: int = 1
+
+    @property
+    def leads(self) -> bool:
+        return self.rank == 0
+
+    def share(self, items: Sequence[T]) -> list[T]:
+        """This rank's slice of `items`. The last item pads slices to one length."""
+        length = -(-len(items) // self.size)
+        positions = range(self.rank * length, (self.rank + 1) * length)
+        return [items[min(position, len(items) - 1)] for position in positions]
+
+    def gather(self, rows: Tensor, total: int) -> Tensor:
+        """The `total` rows of which each rank holds its `share`, with gradients to this rank's."""
+        if self.size == 1:
+            return rows
+        return cast(Tensor, _Gather.apply(rows, self))[:total]  # type: ignore[no-untyped-call]
+
+    def copy_from_leader(self, module: nn.Module) -> None:
+        if self.size > 1:
+            for tensor in chain(module.parameters(), module.buffers()):
+                copy = tensor.detach().contiguous()
+                dist.broadcast(copy, 0)
+                tensor.detach().copy_(copy)
+
+    def on_leader(self, work: Callable[[], T]) -> T:
+        """Run `work` on rank 0 alone. Every rank gets its result, or raises its error."""
+        if self.size == 1:
+            return work()
+        outcome: list[Any] = [None, None, False]
+        if self.leads:
+            try:
+                outcome[0] = work()
+            except SrdcError as error:
+                outcome[1:] = str(error), isinstance(error, InputError)
+        dist.broadcast_object_list(outcome, 0)
+        result, message, bad_input = outcome
+        if message is not None:
+            raise (InputError if bad_input else SrdcError)(message)
+        return cast(T, result)
+
+
+class _Gather(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, rows: Tensor, world: World) -> Tensor:
+        ctx.world = world
+        parts = [rows.new_empty(rows.shape) for _ in range(world.size)]
+        dist.all_gather(parts, rows.contiguous())
+        return torch.cat(parts)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
+        # Every rank computes the same global loss, so each takes its own rows' gradient. Those
+        # must be summed over ranks, and DistributedDataParallel averages: hence the factor.
+        return gradient.chunk(ctx.world.size)[ctx.world.rank] * ctx.world.size, None
+
+
+@contextmanager
+def join(device: torch.device) -> Iterator[World]:
+    """Join the processes that torchrun started, if it started this one."""
+    if dist.is_available() and dist.is_initialized():
+        yield World(dist.get_rank(), dist.get_world_size())
+    elif int(os.environ.get("WORLD_SIZE", 1)) == 1:
+        yield World()
+    else:
+        dist.init_process_group("nccl" if device.type == "cuda" else "gloo", timeout=_TIMEOUT)
+        yield World(dist.get_rank(), dist.get_world_size())
+        # Not after an error: that could wait for ever on ranks that are inside a collective.
+        dist.destroy_process_group()

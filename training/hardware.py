@@ -1,0 +1,105 @@
+"""The device, and the precision that it runs fastest."""
+
+import ctypes
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from serving.errors import InputError, SrdcError
+
+_DTYPES = {"fp32": torch.float32, "bf16": torch.bfloat16, "fp16": torch.float16}
+_M_TRIM_THRESHOLD, _M_MMAP_MAX = -1, -4
+
+
+@dataclass(frozen=True)
+class Hardware:
+    device: torch.device
+    precision: str
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return _DTYPES[self.precision]
+
+    def autocast(self) -> AbstractContextManager[Any]:
+        if self.precision == "fp32":
+            return nullcontext()
+        return torch.autocast(self.device.type, self.dtype)
+
+    def scaler(self) -> torch.amp.GradScaler:
+        """Only fp16 has so little range that gradients must be scaled."""
+        return torch.amp.GradScaler(self.device.type, enabled=self.precision == "fp16")
+
+    def stage(self, tensor: Tensor) -> Tensor:
+        """Pin a host tensor, in a loader thread, so that `send` need not wait for the copy."""
+        if self.device.type != "cuda":
+            return tensor
+        with torch.cuda.device(self.device):
+            return tensor.pin_memory()
+
+    def send(self, tensor: Tensor) -> Tensor:
+        return tensor.to(self.device, non_blocking=self.device.type == "cuda")
+
+
+def choose_device(name: str) -> torch.device:
+    available = {"cuda": torch.cuda.is_available(), "mps": torch.backends.mps.is_available()}
+    if name == "auto":
+        alone = int(os.environ.get("WORLD_SIZE", 1)) == 1  # Processes cannot share Apple's GPU.
+        name = "cuda" if available["cuda"] else "mps" if available["mps"] and alone else "cpu"
+    if not available.get(name, True):
+        raise InputError(f"PyTorch cannot use {name} here. Run `srdc doctor`, or use --device cpu.")
+    if name != "cuda":
+        return torch.device(name)
+    index = int(os.environ.get("LOCAL_RANK", 0))
+    if index >= torch.cuda.device_count():
+        raise InputError(
+            f"There are more processes than GPUs ({torch.cuda.device_count()}). Lower --devices."
+        )
+    return torch.device("cuda", index)
+
+
+def choose_hardware(device_name: str, precision: str) -> Hardware:
+    device = choose_device(device_name)
+    if device.type == "cuda":
+        torch.cuda.set_device(device)
+        torch.backends.cudnn.benchmark = True
+    return Hardware(device, _fastest_precision(device) if precision == "auto" else precision)
+
+
+def _fastest_precision(device: torch.device) -> str:
+    if device.type == "cuda":
+        return "bf16" if torch.cuda.is_bf16_supported(including_emulation=False) else "fp16"
+    # Emulated bf16 is several times slower than fp32.
+    native = getattr(torch.cpu, "_is_avx512_bf16_supported", lambda: False)
+    return "bf16" if device.type == "cpu" and native() else "fp32"
+
+
+def keep_freed_memory() -> None:
+    """Have glibc reuse large freed blocks.
+
+    By default it returns each activation tensor to the kernel, and the next layer then takes a
+    page fault for every 4 kB that it writes.
+    """
+    if sys.platform == "linux":
+        with suppress(OSError, AttributeError):
+            ctypes.CDLL(None).mallopt(_M_MMAP_MAX, 0)
+            ctypes.CDLL(None).mallopt(_M_TRIM_THRESHOLD, 2**31 - 1)
+
+
+@contextmanager
+def out_of_memory_explained() -> Iterator[None]:
+    try:
+        yield
+    except (MemoryError, RuntimeError) as error:
+        said = any(words in str(error) for words in ("out of memory", "can't allocate memory"))
+        if not (said or isinstance(error, MemoryError | torch.OutOfMemoryError)):
+            raise
+        raise SrdcError(
+            "Out of memory. Finished epochs are saved: free some memory and --resume, or start a "
+            "new run with a smaller --batch-size or --backbone."
+        ) from error

@@ -1,0 +1,74 @@
+"""Signs of how training goes that need no target labels, and the choice of the epoch to keep."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from .config import TrainConfig
+from .survey import Survey
+
+Row = dict[str, float]
+
+_EMPTIED_BELOW = 0.4
+_CHURN_PERCENT = 25
+_SOURCE_FALL_POINTS = 15
+
+
+def signals(before: Survey, after: Survey) -> Row:
+    p = after.target.outputs.logits.softmax(1)
+    shares = after.target.predicted.bincount(minlength=p.shape[1]) / len(p)
+    return {
+        "information": float(_entropy(p.mean(0)) - _entropy(p).mean()),
+        "confidence": 100 * float(p.amax(1).mean()),
+        "classes_in_use": float(_entropy(shares).exp()),
+        "churn": _percent(after.target.predicted != before.target.predicted),
+        "source_accuracy": _percent(after.source.predicted == after.source_labels),
+    }
+
+
+def troubles(history: Sequence[Row], config: TrainConfig) -> dict[str, str]:
+    """What is wrong with the last epoch of `history`, by kind, in plain words."""
+    row, found = history[-1], {}
+    adapted = history[config.warmup_epochs :]
+    if not config.adapts or not adapted:
+        return found
+    most = max(earlier["classes_in_use"] for earlier in history)
+    if row["classes_in_use"] < _EMPTIED_BELOW * most:
+        found["emptying"] = (
+            f"Classes are emptying: the target's images fill about {row['classes_in_use']:.0f} "
+            f"classes, down from {most:.0f}."
+        )
+    settling = len(adapted) > max(2, (config.epochs - config.warmup_epochs) / 2)
+    if settling and row["churn"] > _CHURN_PERCENT:
+        found["churn"] = (
+            f"Predictions are not settling: {row['churn']:.0f}% changed in one late epoch."
+        )
+    best = max(earlier["source_accuracy"] for earlier in history)
+    # Without source regularisation, forgetting the source is expected.
+    if config.source_regularisation and row["source_accuracy"] < best - _SOURCE_FALL_POINTS:
+        found["forgetting"] = (
+            f"The source is being forgotten: its accuracy fell from {best:.0f}% to "
+            f"{row['source_accuracy']:.0f}%."
+        )
+    return found
+
+
+def should_keep(history: Sequence[Row], kept: int, config: TrainConfig) -> bool:
+    """Whether the last epoch is to replace epoch `kept` (0 for none) as the run's model."""
+    row = history[-1]
+    if not kept or not config.adapts:
+        return True
+    if not row["sound"]:
+        return False
+    if config.select == "last" or kept <= config.warmup_epochs:
+        return True
+    return row["information"] >= history[kept - 1]["information"]
+
+
+def _entropy(p: Tensor) -> Tensor:
+    return -torch.xlogy(p, p).sum(-1)
+
+
+def _percent(flags: Tensor) -> float:
+    return 100 * int(flags.sum()) / len(flags)

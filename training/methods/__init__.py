@@ -1,0 +1,21 @@
+"""The methods that the loop can run."""
+
+from ..config import TrainConfig
+from ..model.network import Head
+from .base import Method
+from .baselines import Dann, Mcc, Mcd
+from .srdc import Srdc
+
+# The oracle is plain supervised training; it differs in being given the target as its source.
+_BY_NAME = {
+    "srdc": Srdc,
+    "source-only": Method,
+    "oracle": Method,
+    "dann": Dann,
+    "mcd": Mcd,
+    "mcc": Mcc,
+}
+
+
+def build_method(config: TrainConfig, head: Head) -> Method:
+    return _BY_NAME[config.method](config, head)

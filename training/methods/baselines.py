@@ -1,0 +1,65 @@
+"""The methods that SRDC is compared with."""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from ..config import TrainConfig
+from ..model.network import Head
+from ..objective.confusion import class_confusion
+from .base import Method, Step
+
+_CRITIC_WIDTH = 256
+
+
+def reverse_gradient(features: Tensor, scale: float) -> Tensor:
+    """The same values, with the gradient multiplied by `-scale`."""
+    return features.detach() - scale * (features - features.detach())
+
+
+class Dann(Method):
+    """Ganin et al. (JMLR 2016): the embedding learns to fool a domain classifier."""
+
+    def __init__(self, config: TrainConfig, head: Head) -> None:
+        super().__init__(config, head)
+        self.critic = nn.Sequential(
+            nn.Linear(config.bottleneck, _CRITIC_WIDTH), nn.ReLU(), nn.Linear(_CRITIC_WIDTH, 1)
+        )
+
+    def losses(self, step: Step) -> dict[str, Tensor]:
+        scale = self.config.baseline_weight * step.penalty
+        source, target = (
+            self.critic(reverse_gradient(domain.embedding, scale))
+            for domain in (step.source, step.target)
+        )
+        domain = (F.softplus(-source).mean() + F.softplus(target).mean()) / 2
+        return super().losses(step) | {"domain": domain}
+
+
+class Mcd(Method):
+    """Saito et al. (CVPR 2018): two classifiers seek to disagree, and the embedding to stop them.
+
+    A reversed gradient takes the place of the three alternating updates, so it is one step.
+    """
+
+    def __init__(self, config: TrainConfig, head: Head) -> None:
+        super().__init__(config, head)
+        self.second = nn.Linear(config.bottleneck, self.classes)
+        self._classifiers = (head.classifier, self.second)
+
+    def losses(self, step: Step) -> dict[str, Tensor]:
+        embedding = reverse_gradient(step.target.embedding, 1.0)
+        first, second = (classifier(embedding).softmax(1) for classifier in self._classifiers)
+        discrepancy = torch.abs(first - second).sum(1).mean() / 2
+        return super().losses(step) | {
+            "source_second": F.cross_entropy(self.second(step.source.embedding), step.source_labels),
+            "discrepancy": -self.config.baseline_weight * step.penalty * discrepancy,
+        }
+
+
+class Mcc(Method):
+    """Jin et al. (ECCV 2020): target predictions are made to confuse classes little."""
+
+    def losses(self, step: Step) -> dict[str, Tensor]:
+        confusion = class_confusion(step.target.logits, self.config.mcc_temperature)
+        return super().losses(step) | {"confusion": self.config.baseline_weight * confusion}

@@ -1,0 +1,133 @@
+"""Structurally regularized deep clustering: lines 8 to 13 of Algorithm 1."""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from ..config import TrainConfig
+from ..model.network import Head
+from ..objective import equations
+from ..objective.clustering import (
+    CHUNK_ROWS,
+    centroids,
+    class_centroids,
+    cosine_assignment,
+    kmeans,
+)
+from ..objective.prior import estimate_prior
+from ..objective.propagation import Neighbourhood
+from ..survey import Survey
+from .base import Method, Step
+
+
+class Srdc(Method):
+    def __init__(self, config: TrainConfig, head: Head) -> None:
+        super().__init__(config, head)
+        widths = {"embedding": head.project.out_features}
+        if not config.freeze_backbone:  # Centres among frozen features would teach nothing.
+            widths["pooled"] = head.project.in_features
+        self.centres = nn.ParameterDict(
+            {space: torch.zeros(self.classes, width) for space, width in widths.items()}
+            if config.feature_discrimination
+            else {}
+        )
+        self._neighbourhood: Neighbourhood | None = None
+        self._first = True
+        # Set by `prepare`: each source image's weight, each target image's cluster and soft label.
+        self._weights = self._clusters = self._propagated = torch.empty(0)
+
+    @property
+    def learning_rate(self) -> float:
+        return self.config.backbone_learning_rate
+
+    def prepare(self, survey: Survey, *, first: bool) -> None:
+        """Cluster the target, reset the centres and weigh the source."""
+        self._first = first
+        # An untrained classifier has nothing to say; after a warm-up it has.
+        trained = not first or self.config.warmup_epochs > 0
+        predicted = survey.target.predicted if trained else None
+        if self.config.propagation:
+            self._propagated = self._propagate(survey, trained)
+            predicted = self._propagated.argmax(1)
+
+        clustered = {
+            space: cluster(survey, space, self.classes, predicted)
+            for space in {"pooled", *self.centres}
+        }
+        for space, centres in self.centres.items():
+            _, source_centroids, target_centres = clustered[space]
+            centres.copy_((source_centroids + target_centres) / 2)
+        self._clusters, _, target_centres = clustered["pooled"]
+        if self.config.propagation and predicted is not None:
+            self._clusters = predicted
+        if self.config.source_selection and not first:
+            self._weights = weigh_source(survey, target_centres)
+        else:
+            self._weights = target_centres.new_ones(len(survey.source_labels))
+        if self.config.estimate_prior:
+            labels = self._clusters if predicted is None else predicted
+            self.prior = estimate_prior(labels, self.classes)
+
+    def losses(self, step: Step) -> dict[str, Tensor]:
+        """Equation 11: the target and source terms, on the classifier and on each set of centres."""
+        log_p = {"": (step.source.logits.log_softmax(1), step.target.logits.log_softmax(1))}
+        for space, centres in self.centres.items():
+            log_p[f"_{space}"] = (
+                self._assign(getattr(step.source, space), centres),
+                self._assign(getattr(step.target, space), centres),
+            )
+        weights = self._weights[step.source_indexes]
+        terms = {}
+        for space, (source, target) in log_p.items():
+            if self.config.source_regularisation:
+                terms[f"source{space}"] = equations.source_loss(source, step.source_labels, weights)
+            q = self._auxiliary(target, step.target_indexes)
+            terms[f"target{space}"] = self.config.target_weight * equations.target_loss(q, target)
+        terms = equations.ramped(terms, step.penalty, self.config.lambda_scales)
+        if self.config.propagation:
+            agreement = equations.target_loss(self._propagated[step.target_indexes], log_p[""][1])
+            terms["propagation"] = self.config.propagation * agreement
+        return terms
+
+    def _assign(self, features: Tensor, centres: Tensor) -> Tensor:
+        if self.config.centre_scale:
+            return cosine_assignment(features, centres, self.config.centre_scale)
+        return equations.soft_assignment(features, centres)
+
+    def _auxiliary(self, log_p: Tensor, indexes: Tensor) -> Tensor:
+        """Q: the clusters themselves in the first epoch, then equation 2."""
+        q = equations.auxiliary_distribution(
+            log_p if self.config.q_gradient else log_p.detach(), self.prior
+        )
+        if mix := 1.0 if self._first else self.config.kmeans_mix:
+            q = (1 - mix) * q + mix * F.one_hot(self._clusters[indexes], self.classes)
+        return q
+
+    def _propagate(self, survey: Survey, trained: bool) -> Tensor:
+        if self._neighbourhood is None or not self.config.freeze_backbone:
+            self._neighbourhood = Neighbourhood(
+                survey.source.views, survey.source_labels, survey.target.views, self.config.neighbours
+            )
+        seeds = survey.target.consensus if trained else self._neighbourhood.first_guess(self.classes)
+        return self._neighbourhood.propagate(seeds)
+
+
+def cluster(
+    survey: Survey, space: str, classes: int, predicted: Tensor | None
+) -> tuple[Tensor, Tensor, Tensor]:
+    """K-means on the target in one space: its clusters, the source centroids, its centres.
+
+    It starts from the centroids of the `predicted` classes, or else from the source's.
+    """
+    source, target = (getattr(seen.outputs, space) for seen in (survey.source, survey.target))
+    source_centroids = class_centroids(source, survey.source_labels, classes)
+    start = source_centroids if predicted is None else centroids(target, predicted, source_centroids)
+    clusters, centres = kmeans(target, start)
+    return clusters, source_centroids, centres
+
+
+def weigh_source(survey: Survey, target_centres: Tensor) -> Tensor:
+    """Equation 12 for every source image."""
+    rows, labels = survey.source.outputs.pooled, survey.source_labels
+    pairs = zip(rows.split(CHUNK_ROWS), labels.split(CHUNK_ROWS), strict=True)
+    return torch.cat([equations.source_weights(*pair, target_centres) for pair in pairs])

@@ -1,0 +1,89 @@
+"""Backbones by name: torchvision's ResNets, any timm model, and `small_cnn`."""
+
+import re
+from dataclasses import dataclass
+
+import timm
+import torch
+import torchvision
+from torch import nn
+
+from serving.errors import InputError, first_line, suggest
+from serving.preprocess import Preprocess
+
+from . import small
+
+SMALL = "small_cnn"
+_IMAGENET_MEAN, _IMAGENET_STD = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
+_PAPER_CROP_SHARE = 224 / 256
+
+
+@dataclass(frozen=True, kw_only=True)
+class Backbone:
+    """A module from normalised images to pooled features, and what it expects."""
+
+    name: str
+    module: nn.Module
+    width: int
+    preprocess: Preprocess
+    mean: tuple[float, ...]
+    std: tuple[float, ...]
+
+
+def is_torchvision(name: str) -> bool:
+    return "resne" in name and name in torchvision.models.list_models(torchvision.models)
+
+
+def build_backbone(name: str, image_size: int = 0, crop_share: float = 0.0) -> Backbone:
+    """The architecture, with random weights. A size or share of 0 means the backbone's own."""
+    mean: tuple[float, ...] = _IMAGENET_MEAN
+    std: tuple[float, ...] = _IMAGENET_STD
+    size, share, interpolation = 224, _PAPER_CROP_SHARE, "bilinear"
+    if name == SMALL:
+        module, width, size = small.small_cnn(), small.WIDTH, 32
+    elif is_torchvision(name):
+        resnet = torchvision.models.get_model(name)
+        width, resnet.fc = resnet.fc.in_features, nn.Identity()
+        module = resnet
+    else:
+        module = _timm_model(name, image_size)
+        settings = timm.data.resolve_model_data_config(module)  # type: ignore[attr-defined, no-untyped-call]
+        mean, std, size = settings["mean"], settings["std"], min(settings["input_size"][1:])
+        share = min(1.0, settings["crop_pct"])
+        interpolation = "bilinear" if settings["interpolation"] == "bilinear" else "bicubic"
+        width = _output_width(module, name, image_size or size)
+    crop = image_size or size
+    preprocess = Preprocess(
+        resize=round(crop / (crop_share or share)), crop=crop, interpolation=interpolation
+    )
+    return Backbone(
+        name=name, module=module, width=width, preprocess=preprocess, mean=mean, std=std
+    )
+
+
+def _timm_model(name: str, image_size: int) -> nn.Module:
+    # A name with a prefix such as `hf-hub:` would have timm read a remote or local configuration.
+    if not re.fullmatch(r"[\w.\-]+", name) or not timm.is_model(name):
+        choices = [SMALL, *timm.list_models()]
+        raise InputError(f"Unknown backbone '{name}'. {suggest(name, choices)}")
+    try:
+        settings = timm.models.get_pretrained_cfg(name)
+        fixed = image_size and settings and settings.fixed_input_size
+        sized = {"img_size": image_size} if fixed else {}
+        model: nn.Module = timm.create_model(name, num_classes=0, **sized)  # type: ignore[arg-type]
+    except (RuntimeError, TypeError, AssertionError) as error:
+        raise InputError(
+            f"Cannot build '{name}': {first_line(error)} Check the name and image_size."
+        ) from error
+    return model
+
+
+@torch.no_grad()
+def _output_width(module: nn.Module, name: str, size: int) -> int:
+    """Measured, since timm's `num_features` is not the pooled width of every family."""
+    try:
+        return int(module.eval()(torch.zeros(1, 3, size, size)).shape[1])
+    except (RuntimeError, AssertionError) as error:
+        raise InputError(
+            f"'{name}' cannot take {size} px images ({first_line(error)}). Change image_size."
+        ) from error

@@ -1,0 +1,42 @@
+"""`model.safetensors`: the chosen network, with all that is needed to build it again."""
+
+import json
+from pathlib import Path
+
+import safetensors
+import safetensors.torch
+
+from serving.errors import InputError, first_line
+from serving.metadata import Metadata
+
+from ..atomic import write_bytes
+from .backbones import build_backbone
+from .network import Network
+
+
+def save_network(network: Network, file: Path) -> None:
+    architecture = {"backbone": network.architecture, "bottleneck": network.head.norm.num_features}
+    props = network.metadata.to_props() | {"srdc.architecture": json.dumps(architecture)}
+    tensors = {key: value.cpu().contiguous().clone() for key, value in network.state_dict().items()}
+    write_bytes(file, safetensors.torch.save(tensors, props))
+
+
+def load_network(file: Path) -> Network:
+    """The network in evaluation mode, on the CPU. Nothing is downloaded."""
+    try:
+        with safetensors.safe_open(file, "pt") as stored:
+            props = stored.metadata() or {}
+        metadata = Metadata.from_props(props, file)
+        architecture = json.loads(props["srdc.architecture"])
+        backbone = build_backbone(architecture["backbone"], metadata.preprocess.crop)
+        network = Network(backbone, architecture["bottleneck"], metadata.classes)
+        network.load_state_dict(safetensors.torch.load_file(file))
+    except InputError:
+        raise
+    except (safetensors.SafetensorError, OSError, KeyError, TypeError, ValueError, RuntimeError) as error:
+        raise InputError(
+            f"{file} is damaged or not an srdc model ({first_line(error)}). Restore it from a "
+            "copy, or repeat the run's train command with --resume to write it again."
+        ) from error
+    network.metadata = metadata
+    return network.eval()

@@ -1,0 +1,55 @@
+"""Centroids and k-means, in chunks: memory beyond the features does not grow with their number."""
+
+from collections.abc import Iterator
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from .equations import squared_distances
+
+CHUNK_ROWS = 2048
+
+
+def chunks(rows: Tensor) -> Iterator[Tensor]:
+    """`rows`, which may be stored in half precision or on disk, a float32 slice at a time."""
+    return (chunk.float() for chunk in rows.split(CHUNK_ROWS))
+
+
+def moments_of(rows: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean and variance of each column."""
+    mean = torch.stack([chunk.sum(0) for chunk in chunks(rows)]).sum(0) / len(rows)
+    squares = torch.stack([(chunk - mean).square().sum(0) for chunk in chunks(rows)]).sum(0)
+    return mean, squares / len(rows)
+
+
+def centroids(features: Tensor, labels: Tensor, fallback: Tensor) -> Tensor:
+    """The mean of each label's rows; a label with none keeps its row of `fallback` [K, D]."""
+    sums = torch.zeros_like(fallback)
+    counts = torch.zeros_like(fallback[:, 0])
+    for rows, members in zip(chunks(features), labels.split(CHUNK_ROWS), strict=True):
+        sums.index_add_(0, members, rows)
+        counts.index_add_(0, members, torch.ones_like(rows[:, 0]))
+    return torch.where(counts[:, None] > 0, sums / counts[:, None].clamp(min=1), fallback)
+
+
+def class_centroids(features: Tensor, labels: Tensor, classes: int) -> Tensor:
+    zeros = features.new_zeros(classes, features.shape[1], dtype=torch.float32)
+    return centroids(features, labels, zeros)
+
+
+def nearest(features: Tensor, centres: Tensor) -> Tensor:
+    return torch.cat([squared_distances(rows, centres).argmin(1) for rows in chunks(features)])
+
+
+def kmeans(features: Tensor, centres: Tensor, iterations: int = 5) -> tuple[Tensor, Tensor]:
+    """Lloyd's algorithm from `centres`: each row's cluster, and the final centres."""
+    for _ in range(iterations):
+        labels = nearest(features, centres)
+        centres = centroids(features, labels, centres)
+    return labels, centres
+
+
+def cosine_assignment(features: Tensor, centres: Tensor, scale: float) -> Tensor:
+    """Equation 4 with a scaled cosine as the similarity, as logs. [N, D], [K, D] -> [N, K]."""
+    return (scale * F.normalize(features) @ F.normalize(centres).T).log_softmax(1)

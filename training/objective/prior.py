@@ -1,0 +1,24 @@
+"""Estimating the target's class shares without its labels."""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+# Mistakes alone skew the predicted shares of a balanced target by up to about this many nats.
+_SKEW_FROM_MISTAKES = 0.1
+_FLOOR = 0.05
+
+
+def estimate_prior(predicted: Tensor, classes: int) -> Tensor:
+    """Class shares [K] from predicted labels [N]: equal, until the counts are clearly not.
+
+    The counts are shrunk towards equal shares by the part of their skew that mistakes and sampling
+    would explain. A class is never given more than an equal share before normalising, and never
+    nothing, so that a large class cannot feed on its own estimate and a small one can come back.
+    """
+    counts = predicted.new_zeros(classes).index_add_(0, predicted, torch.ones_like(predicted))
+    shares = F.normalize(counts + 0.5, p=1, dim=0)
+    skew = (shares * (shares * classes).log()).sum()
+    explained = _SKEW_FROM_MISTAKES + (classes - 1) / (2 * len(predicted))
+    trust = 1 - explained / skew.clamp(min=explained)
+    return F.normalize((shares * classes).clamp(_FLOOR, 1) ** trust, p=1, dim=0)

@@ -1,0 +1,75 @@
+"""The end of a run: the kept epoch becomes the model, the predictions and the report."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from .checkpoint import Checkpoint
+from .data.task import Task
+from .events import Note
+from .inputs import Reader
+from .loop import Trainer
+from .model.file import save_network
+from .runs import Run
+from .scores import score
+from .survey import Survey, see
+from .tables import write_csv
+
+
+@dataclass(frozen=True, kw_only=True)
+class TrainResult:
+    run: Path
+    """The run folder."""
+    epochs: int
+    kept_epoch: int
+    """The epoch whose network is the model, counted from 1."""
+    target_accuracy: float | None
+    """A percentage; None if the target has no labels."""
+    test_accuracy: float | None
+    """A percentage; None without a test set."""
+
+
+def conclude(
+    run: Run, state: Checkpoint, trainer: Trainer, reader: Reader, task: Task
+) -> TrainResult:
+    config, network, world = reader.config, reader.network, reader.world
+    classes = network.metadata.classes
+    if world.leads:
+        trainer.trained.load_state_dict(state.kept_weights)
+    world.copy_from_leader(network)
+    target = see(network.head, trainer.target.views(exact=True))
+    test = task.test and see(network.head, reader.open(task.test, trained_on=False).views(exact=True))
+    source = see(network.head, trainer.source.views()) if config.report else None
+
+    def write() -> TrainResult:
+        probabilities = target.outputs.logits.softmax(1).cpu().numpy()
+        rows = [
+            (path, classes[p.argmax()], round(float(p.max()), 6))
+            for path, p in zip(task.target.paths, probabilities, strict=True)
+        ]
+        write_csv(run.predictions, ("path", "label", "confidence"), sorted(rows))
+        if config.holdout and task.test:
+            held_out = zip(task.test.paths, task.test.labels, strict=True)
+            write_csv(run.holdout, ("path", "label"), sorted(held_out))
+        save_network(network, run.model)
+        scores, test_scores = score(probabilities, task.target, classes), None
+        if test and task.test:
+            test_scores = score(test.outputs.logits.softmax(1).cpu().numpy(), task.test, classes)
+        if source:
+            from .report.of_run import write_run_report
+            from .report.sections import Predicted
+
+            reader.listener(Note(f"Drawing {run.report}.", warning=False))
+            survey = Survey(source, reader.hardware.send(trainer.labels), target)
+            embeddings = target.outputs.embedding.cpu().numpy()
+            predicted = Predicted(task.target, classes, probabilities, embeddings)
+            labelled = task.supervision(config.method)
+            write_run_report(run.report, config, state, labelled, survey, predicted, test_scores)
+        return TrainResult(
+            run=run.folder,
+            epochs=config.epochs,
+            kept_epoch=state.kept_epoch,
+            target_accuracy=scores and scores.accuracy,
+            test_accuracy=test_scores and test_scores.accuracy,
+        )
+
+    return world.on_leader(write)

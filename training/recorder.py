@@ -1,0 +1,63 @@
+"""Listening to the loop: the metrics, the warnings, the epoch to keep and the checkpoint."""
+
+import time
+from collections.abc import Sequence
+
+from . import health
+from .checkpoint import Checkpoint
+from .data.domain import Domain
+from .events import EpochDone, Listener, Note
+from .loop import Epoch, Trainer
+from .report.snapshot import snapshot
+from .runs import Run
+from .scores import score
+from .tables import write_csv
+
+
+class Recorder:
+    def __init__(
+        self, run: Run, state: Checkpoint, trainer: Trainer, target: Domain, listener: Listener
+    ) -> None:
+        self._run, self._state, self._trainer = run, state, trainer
+        self._target, self._listener = target, listener
+        self._warned: set[str] = set()
+        self._since = time.perf_counter()
+
+    def record(self, epoch: Epoch) -> None:
+        state, config = self._state, self._trainer.config
+        classes = self._trainer.network.metadata.classes
+        row = {"epoch": epoch.number, **epoch.metrics, **health.signals(epoch.before, epoch.after)}
+        state.history.append(row)
+        troubles = health.troubles(state.history, config)
+        row["sound"] = int(not troubles)
+        if health.should_keep(state.history, state.kept_epoch, config):
+            weights = self._trainer.trained.state_dict()
+            state.kept_epoch = epoch.number
+            state.kept_weights = {key: t.to("cpu", copy=True) for key, t in weights.items()}
+        for kind in troubles.keys() - self._warned:
+            self._listener(Note(f"{troubles[kind]} Epoch {state.kept_epoch} is kept for now."))
+        self._warned |= troubles.keys()
+
+        if epoch.number == config.warmup_epochs + 1:
+            state.start = snapshot(epoch.before, len(classes), trained=config.warmup_epochs > 0)
+        scores = score(epoch.after.target.outputs.logits.softmax(1).cpu().numpy(), self._target, classes)
+        state.accuracies.append(scores and scores.accuracy)
+        row["seconds"] = time.perf_counter() - self._since
+        self._since = time.perf_counter()
+        state.trainer = self._trainer.state_dict()
+        state.save(self._run.checkpoint)
+        self.write_metrics()
+        self._listener(EpochDone(config.epochs, metrics_rows(state)[-1]))
+
+    def write_metrics(self) -> None:
+        rows = metrics_rows(self._state)
+        columns: Sequence[str] = list(dict.fromkeys(key for row in reversed(rows) for key in row))
+        cells = ([round(row[key], 8) if key in row else "" for key in columns] for row in rows)
+        write_csv(self._run.metrics, columns, cells)
+
+
+def metrics_rows(state: Checkpoint) -> list[health.Row]:
+    return [
+        row if accuracy is None else row | {"target_accuracy": accuracy}
+        for row, accuracy in zip(state.history, state.accuracies, strict=True)
+    ]

@@ -1,0 +1,112 @@
+"""The report's pictures, as data URIs."""
+
+import base64
+import io
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+from numpy.typing import NDArray
+from PIL import Image
+from sklearn.decomposition import PCA
+from sklearn.manifold import TSNE
+
+from serving.errors import ImageError
+from serving.preprocess import Preprocess
+
+Array = NDArray[Any]
+
+NAMED_CLASSES = 40
+_THUMBNAIL = Preprocess(resize=96, crop=96, interpolation="bicubic")
+_MAP_DIMENSIONS = 50
+_FEWEST_FOR_TSNE = 10
+
+
+def curves(rows: Sequence[Mapping[str, float]], lines: Mapping[str, str], unit: str, kept: int) -> str:
+    """The columns named by the keys of `lines`, over the epochs."""
+    figure = Figure((4.6, 3.2), layout="constrained")
+    axes = figure.subplots()
+    for column, name in lines.items():
+        if points := [(row["epoch"], row[column]) for row in rows if column in row]:
+            axes.plot(*zip(*points, strict=True), marker="." if len(rows) < 40 else "", label=name)
+    axes.axvline(kept, color="grey", linestyle=":", label="epoch kept")
+    axes.set(xlabel="epoch", ylabel=unit)
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.legend(fontsize=8, framealpha=0.7)
+    return _encode(figure)
+
+
+def feature_map(target: Array, colours: Array, source: Array | None = None) -> str:
+    """A t-SNE of target features, coloured by class, over the source's in grey."""
+    points = _flatten(target if source is None else np.concatenate([target, source]))
+    figure = Figure((4.6, 4.2), layout="constrained")
+    axes = figure.subplots()
+    axes.scatter(*points[len(target) :].T, s=16, c="#c4c4c4", marker="x", linewidths=0.7)
+    palette = np.concatenate([colormaps[name](range(20)) for name in ("tab20", "tab20b")])
+    # Tab20's greys would pass for the source, and its light and dark pairs for each other.
+    palette = palette[[*range(0, 14, 2), 16, 18, *range(20, 40, 2), *range(1, 14, 2), *range(21, 40, 2)]]
+    axes.scatter(*points[: len(target)].T, s=11, c=palette[colours % len(palette)], linewidths=0)
+    axes.set_axis_off()
+    return _encode(figure)
+
+
+def confusion(counts: Array, classes: Sequence[str]) -> str:
+    figure = Figure((7, 6.4), layout="constrained")
+    axes = figure.subplots()
+    shares = 100 * counts / counts.sum(1, keepdims=True).clip(min=1)
+    image = axes.imshow(shares, cmap="Blues", vmin=0, vmax=100, interpolation="nearest")
+    figure.colorbar(image, shrink=0.6, label="% of the true class")
+    axes.set(xlabel="predicted class", ylabel="true class")
+    if len(classes) <= NAMED_CLASSES:
+        names = ["".join(c if c.isprintable() else "?" for c in name[:20]) for name in classes]
+        axes.set_xticks(range(len(names)), names, rotation=90, fontsize=8, parse_math=False)
+        axes.set_yticks(range(len(names)), names, fontsize=8, parse_math=False)
+    return _encode(figure)
+
+
+def histogram(confidences: Array) -> str:
+    figure = Figure((4.6, 2.8), layout="constrained")
+    axes = figure.subplots()
+    axes.hist(np.minimum(100 * confidences, 100), bins=20, range=(0, 100), rwidth=0.9)
+    axes.set(xlabel="confidence (%)", ylabel="images")
+    axes.spines[["top", "right"]].set_visible(False)
+    return _encode(figure)
+
+
+def thumbnail(path: str) -> str:
+    """A grey square stands for a file that has gone since it was read."""
+    try:
+        image = Image.fromarray(_THUMBNAIL.load(path))
+    except ImageError:
+        image = Image.new("RGB", (1, 1), "lightgrey")
+    content = io.BytesIO()
+    image.save(content, "JPEG", quality=75)
+    return _uri("jpeg", content)
+
+
+def _flatten(features: Array) -> Array:
+    features = features / np.linalg.norm(features, axis=1, keepdims=True).clip(min=1e-12)
+    if min(features.shape) < 2 or np.ptp(features, axis=0).max() < 1e-6:
+        return np.zeros((len(features), 2))
+    reduced: Array = PCA(min(_MAP_DIMENSIONS, *features.shape), random_state=0).fit_transform(features)
+    if len(reduced) < _FEWEST_FOR_TSNE:
+        return reduced[:, :2]
+    tsne = TSNE(perplexity=min(30, (len(reduced) - 1) / 3), max_iter=500, random_state=0)
+    return np.asarray(tsne.fit_transform(reduced))
+
+
+def _encode(figure: Figure) -> str:
+    content = io.BytesIO()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # The page's tables have the names.
+        figure.savefig(content, format="png", dpi=150, metadata={"Software": None})
+    return _uri("png", content)
+
+
+def _uri(kind: str, content: io.BytesIO) -> str:
+    return f"data:image/{kind};base64,{base64.b64encode(content.getvalue()).decode()}"

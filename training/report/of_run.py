@@ -1,0 +1,112 @@
+"""A run's report: its verdict, and the paper's figures."""
+
+from pathlib import Path
+
+import numpy as np
+
+from .. import health
+from ..checkpoint import Checkpoint
+from ..config import TrainConfig
+from ..data.domain import Domain
+from ..methods.srdc import cluster, weigh_source
+from ..recorder import metrics_rows
+from ..scores import Scores
+from ..survey import Survey
+from . import figures
+from .page import Verdict, doubts, summary, write_page
+from .sampling import sample
+from .sections import Picture, Predicted, Section, per_class, pictures, prediction_sections
+
+_NOISE_POINTS = 1
+
+
+def write_run_report(
+    file: Path,
+    config: TrainConfig,
+    state: Checkpoint,
+    source: Domain,
+    survey: Survey,
+    p: Predicted,
+    test: Scores | None,
+) -> None:
+    sections = [_convergence(state), _maps(state, survey, p), *prediction_sections(p)]
+    if config.adapts:
+        sections.append(_source_weights(source, survey, p.classes))
+    title = f"{Path(source.name).name} to {Path(p.domain.name).name}, {config.method}"
+    write_page(file, title, _verdict(config, state, p, test), sections)
+
+
+def _verdict(config: TrainConfig, state: Checkpoint, p: Predicted, test: Scores | None) -> Verdict:
+    troubles: dict[str, str] = {}
+    for end in range(len(state.history), 0, -1):
+        found = health.troubles(state.history[:end], config)
+        troubles |= {kind: f"Epoch {end}: {text}" for kind, text in found.items()}
+    warnings = [*troubles.values(), *doubts(p)]
+    details = [*warnings, *summary(p)]
+    if test:
+        details.append(f"On {test.images:,} test images, accuracy is {test.accuracy:.1f}%.")
+    details.append(f"The model is epoch {state.kept_epoch} of {config.epochs}.")
+    tone = "warn" if warnings else "good"
+    if not config.adapts:
+        accuracy = f": {p.scores.accuracy:.1f}% on the target" if p.scores else ""
+        return Verdict("plain", f"A baseline without adaptation{accuracy}.", details)
+    if p.scores is None:
+        headline = "Adaptation shows signs of trouble." if warnings else "Adaptation looks sound."
+        return Verdict(tone, headline, details)
+    start = 100 * float((state.start["predicted"].numpy() == p.truth)[p.truth >= 0].mean())
+    how = "the network after its warm-up" if config.warmup_epochs else "the nearest source centroid"
+    details.append(f"The starting figure is that of {how}. Target labels are only reported on.")
+    gain = p.scores.accuracy - start
+    change = "helped" if gain > _NOISE_POINTS else "hurt" if gain < -_NOISE_POINTS else "changed little"
+    headline = f"Adaptation {change}: {p.scores.accuracy:.1f}% on the target, from {start:.1f}%."
+    return Verdict("warn" if change == "hurt" else tone, headline, details)
+
+
+def _convergence(state: Checkpoint) -> Section:
+    rows = metrics_rows(state)
+    percents = {
+        "target_accuracy": "target accuracy",
+        "source_accuracy": "source accuracy",
+        "confidence": "target confidence",
+        "churn": "target labels changed",
+    }
+    losses = {key: key.removeprefix("loss_") for key in rows[-1] if key.startswith("loss_")}
+    return Section(
+        "convergence",
+        "Convergence",
+        "In a sound run, few labels change in the last epochs and source accuracy holds.",
+        [
+            Picture(figures.curves(rows, percents, "%", state.kept_epoch), "Accuracy and stability"),
+            Picture(figures.curves(rows, losses, "loss", state.kept_epoch), "Terms of the loss"),
+        ],
+    )
+
+
+def _maps(state: Checkpoint, survey: Survey, p: Predicted) -> Section:
+    rows, (colours, meaning) = sample(len(p.labels)), p.colours
+    target, source = (state.start[key].float().numpy() for key in ("target", "source"))
+    embedded = survey.source.outputs.embedding[sample(len(survey.source_labels))].cpu().numpy()
+    return Section(
+        "tsne",
+        "Before and after",
+        f"t-SNE of {len(rows)} target images, coloured by {meaning}; grey crosses are the source. "
+        "Adaptation should leave separate clusters, each on its source class.",
+        [
+            Picture(figures.feature_map(target, colours[rows], source), "Before: backbone features"),
+            Picture(figures.feature_map(p.embeddings[rows], colours[rows], embedded), "After: the embedding"),
+        ],
+    )
+
+
+def _source_weights(source: Domain, survey: Survey, classes: tuple[str, ...]) -> Section:
+    _, _, centres = cluster(survey, "pooled", len(classes), survey.target.predicted)
+    weights, labels = weigh_source(survey, centres).cpu().numpy(), survey.source_labels.cpu().numpy()
+    ends, galleries = per_class(len(classes)) // 2, {}
+    for k, name in enumerate(classes):
+        members = np.flatnonzero(labels == k)
+        ranked = members[np.argsort(-weights[members])]
+        captions = [(i, f"high {weights[i]:.2f}") for i in ranked[:ends]]
+        captions += [(i, f"low {weights[i]:.2f}") for i in ranked[ends:][-ends:]]
+        galleries[name] = pictures(source, captions)
+    text = "Each class's source images that are most and least like the target, by equation 12."
+    return Section("weights", "Source weights", text, galleries=galleries)

@@ -1,0 +1,67 @@
+"""The verdict, and the page that puts it above the sections."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import jinja2
+import numpy as np
+
+from ..atomic import write_bytes
+from . import figures
+from .sampling import sample
+from .sections import Picture, Predicted, Section, prediction_sections
+
+FORMAT = 1
+
+_DOUBTFUL_BELOW = 0.5
+_MANY_DOUBTFUL = 0.25
+_ONE_CLASS_TAKES = 0.9
+
+
+@dataclass(frozen=True)
+class Verdict:
+    tone: str
+    """good, warn or plain."""
+    headline: str
+    details: list[str]
+
+
+def doubts(p: Predicted) -> list[str]:
+    """What looks wrong in the predictions themselves."""
+    found = []
+    if (share := float(np.mean(p.confidences < _DOUBTFUL_BELOW))) > _MANY_DOUBTFUL:
+        found.append(f"The model is less than half sure of {share:.0%} of the images.")
+    sizes = np.bincount(p.labels)
+    if sizes.max() > _ONE_CLASS_TAKES * sizes.sum():
+        found.append(f"Nearly every image was labelled {p.classes[sizes.argmax()]}.")
+    return found
+
+
+def summary(p: Predicted) -> list[str]:
+    lines = [
+        f"{len(p.labels):,} images were given {len(np.unique(p.labels))} of the {len(p.classes)} "
+        f"classes, with a mean confidence of {p.confidences.mean():.0%}."
+    ]
+    if p.scores:
+        return [*lines, f"Mean-class accuracy is {p.scores.mean_class_accuracy:.1f}%."]
+    return [*lines, "Without labels accuracy is unknown: check the typical images below."]
+
+
+def write_page(file: Path, title: str, verdict: Verdict, sections: list[Section]) -> None:
+    loader = jinja2.FileSystemLoader(Path(__file__).parent)
+    template = jinja2.Environment(loader=loader, autoescape=True).get_template("page.html")
+    page = template.render(title=title, verdict=verdict, sections=sections, format=FORMAT)
+    write_bytes(file, page.encode("utf-8", "replace"))
+
+
+def write_evaluation_report(file: Path, model: str, p: Predicted) -> None:
+    warnings = doubts(p)
+    if p.scores:
+        headline = f"{p.scores.accuracy:.1f}% of the images are labelled correctly."
+    else:
+        headline = "The predictions look doubtful." if warnings else "The predictions look sound."
+    rows, (colours, meaning) = sample(len(p.labels)), p.colours
+    picture = Picture(figures.feature_map(p.embeddings[rows], colours[rows]), "The embedding")
+    tsne = Section("tsne", "Feature map", f"t-SNE of {len(rows)} images, by {meaning}.", [picture])
+    verdict = Verdict("warn" if warnings else "plain", headline, warnings + summary(p))
+    write_page(file, f"{model} on {p.domain.name}", verdict, [tsne, *prediction_sections(p)])

@@ -1,0 +1,140 @@
+"""The parts of a report that come from predictions alone, with labels or without."""
+
+import os
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from ..data.domain import Domain
+from ..scores import Scores, label_indexes, score
+from . import figures
+from .figures import Array
+
+_LEAST_CERTAIN = 24
+_MISTAKES = 10
+
+
+@dataclass(frozen=True)
+class Picture:
+    uri: str
+    caption: str
+    title: str = ""
+
+
+@dataclass(frozen=True)
+class Section:
+    id: str
+    title: str
+    text: str
+    figures: list[Picture] = field(default_factory=list)
+    table: list[tuple[str | float, ...]] = field(default_factory=list)
+    """The header, then the rows. A float is drawn as a bar of that share."""
+    galleries: dict[str, list[Picture]] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Predicted:
+    domain: Domain
+    classes: tuple[str, ...]
+    probabilities: Array
+    embeddings: Array
+
+    @cached_property
+    def labels(self) -> Array:
+        return np.asarray(self.probabilities.argmax(1))
+
+    @cached_property
+    def confidences(self) -> Array:
+        return np.asarray(self.probabilities.max(1))
+
+    @cached_property
+    def truth(self) -> Array:
+        return label_indexes(self.domain, self.classes)
+
+    @cached_property
+    def scores(self) -> Scores | None:
+        return score(self.probabilities, self.domain, self.classes)
+
+    @property
+    def colours(self) -> tuple[Array, str]:
+        """The class to colour each image by, and what that is."""
+        if self.scores:
+            return np.where(self.truth >= 0, self.truth, self.labels), "true class"
+        return self.labels, "predicted class"
+
+
+def pictures(domain: Domain, captions: Iterable[tuple[int, str]]) -> list[Picture]:
+    return [
+        Picture(figures.thumbnail(domain.paths[i]), caption, domain.paths[i])
+        for i, caption in captions
+    ]
+
+
+def per_class(classes: int) -> int:
+    """Fewer pictures of each class where there are many, to keep the page light."""
+    return 2 if classes > 100 else 4
+
+
+def prediction_sections(p: Predicted) -> list[Section]:
+    shared = [_classes(p), _confidence(p), _typical(p), _least_certain(p)]
+    return [_confusion(p), *shared] if p.scores else shared
+
+
+def _confusion(p: Predicted) -> Section:
+    counts = np.zeros((len(p.classes), len(p.classes)), int)
+    np.add.at(counts, (p.truth[p.truth >= 0], p.labels[p.truth >= 0]), 1)
+    wrong = counts * (1 - np.eye(len(counts), dtype=int))
+    worst = zip(*np.unravel_index(np.argsort(-wrong, None)[:_MISTAKES], wrong.shape), strict=True)
+    rows = [(p.classes[a], p.classes[b], str(wrong[a, b])) for a, b in worst if wrong[a, b]]
+    numbered = len(p.classes) > figures.NAMED_CLASSES
+    return Section(
+        "confusion",
+        "Confusion matrix",
+        "Off the diagonal are the mistakes; the table has the commonest."
+        + (" Classes are numbered as under Class sizes." if numbered else ""),
+        [Picture(figures.confusion(counts, p.classes), "True against predicted class")],
+        [("True class", "Taken for", "Images"), *rows] if rows else [],
+    )
+
+
+def _classes(p: Predicted) -> Section:
+    sizes = np.bincount(p.labels, minlength=len(p.classes))
+    table: list[tuple[str | float, ...]] = [("#", "Class", "Images", "", *["Accuracy"] * bool(p.scores))]
+    for k in np.argsort(-sizes, kind="stable"):
+        row = (str(k), p.classes[k], str(sizes[k]), float(sizes[k] / sizes.max()))
+        accuracy = p.scores.per_class.get(p.classes[k]) if p.scores else None
+        table.append((*row, *["" if accuracy is None else f"{accuracy:.0f}%"] * bool(p.scores)))
+    text = "How many images were given each class. Compare this with what you know of them."
+    return Section("sizes", "Class sizes", text, table=table)
+
+
+def _confidence(p: Predicted) -> Section:
+    text = "Confidence ranks images well, but tends to run higher than accuracy."
+    if p.scores:
+        text += f" Here the two differ by {p.scores.calibration_error:.1f} points on average."
+    picture = Picture(figures.histogram(p.confidences), "Confidence in the top label")
+    return Section("confidence", "Confidence", text, [picture])
+
+
+def _typical(p: Predicted) -> Section:
+    galleries = {}
+    for k in np.unique(p.labels):
+        members = np.flatnonzero(p.labels == k)
+        rows = p.embeddings[members]
+        nearest = members[np.argsort(np.square(rows - rows.mean(0)).sum(1))]
+        captions = ((i, f"{p.confidences[i]:.0%}") for i in nearest[: per_class(len(p.classes))])
+        galleries[p.classes[k]] = pictures(p.domain, captions)
+    text = "The images nearest the middle of each predicted class. If these are wrong, it all is."
+    return Section("typical", "Typical images", text, galleries=galleries)
+
+
+def _least_certain(p: Predicted) -> Section:
+    captions = (
+        (i, f"{p.classes[p.labels[i]]} {p.confidences[i]:.0%}\n{os.path.basename(p.domain.paths[i])}")
+        for i in np.argsort(p.confidences)[:_LEAST_CERTAIN]
+    )
+    text = "These are the ones worth labelling: add them to the source and train again."
+    galleries = {"": pictures(p.domain, captions)}
+    return Section("uncertain", "Least certain images", text, galleries=galleries)

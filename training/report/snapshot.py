@@ -1,0 +1,20 @@
+"""What the report needs to remember from before adaptation."""
+
+from torch import Tensor
+
+from ..objective.clustering import class_centroids, nearest
+from ..survey import Survey
+from .sampling import sample
+
+
+def snapshot(survey: Survey, classes: int, *, trained: bool) -> dict[str, Tensor]:
+    """Backbone features of a sample of each domain, and a first label for each target image."""
+    source, target = survey.source.outputs.pooled, survey.target.outputs.pooled
+    predicted = survey.target.predicted
+    if not trained:
+        predicted = nearest(target, class_centroids(source, survey.source_labels, classes))
+    return {
+        "source": source[sample(len(source))].bfloat16().cpu(),
+        "target": target[sample(len(target))].bfloat16().cpu(),
+        "predicted": predicted.cpu(),
+    }

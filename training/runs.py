@@ -1,0 +1,130 @@
+"""Run folders: their files, finding them, and holding one against other processes."""
+
+import hashlib
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from itertools import count
+from pathlib import Path
+
+from serving.errors import InputError, suggest
+
+from .atomic import SUFFIX, writing
+
+RUNS = Path("runs")
+_LOCK = ".lock"
+
+
+@dataclass(frozen=True)
+class Run:
+    folder: Path
+
+    @property
+    def config(self) -> Path:
+        return self.folder / "config.toml"
+
+    @property
+    def checkpoint(self) -> Path:
+        return self.folder / "checkpoint.pt"
+
+    @property
+    def metrics(self) -> Path:
+        return self.folder / "metrics.csv"
+
+    @property
+    def predictions(self) -> Path:
+        return self.folder / "predictions.csv"
+
+    @property
+    def holdout(self) -> Path:
+        """The images that --holdout split off, as a list that `srdc evaluate` takes."""
+        return self.folder / "holdout.csv"
+
+    @property
+    def report(self) -> Path:
+        return self.folder / "report.html"
+
+    @property
+    def model(self) -> Path:
+        """Written only when training has ended, so it marks a finished run."""
+        return self.folder / "model.safetensors"
+
+    @property
+    def onnx(self) -> Path:
+        return self.folder / "model.onnx"
+
+    def model_digest(self) -> str:
+        with self.model.open("rb") as file:
+            return hashlib.file_digest(file, "sha256").hexdigest()
+
+    def is_empty(self) -> bool:
+        """Nothing but what a process leaves when it is killed before its first write."""
+        if not self.folder.is_dir():
+            return not self.folder.exists()
+        return all(e.name == _LOCK or e.name.endswith(SUFFIX) for e in self.folder.iterdir())
+
+
+def find_model(given: Path | None) -> Run | Path:
+    """A finished run or an ONNX file; without `given`, the newest finished run under ./runs."""
+    finished = [Run(file.parent) for file in RUNS.glob(f"*/{Run(Path()).model}")]
+    if given is None:
+        if not finished:
+            raise InputError(
+                f"There is no finished run under ./{RUNS}. Run `srdc train` first, or name a run "
+                "folder or an ONNX file."
+            )
+        return max(finished, key=lambda run: run.model.stat().st_mtime_ns)
+    if given.is_file():
+        return Run(given.parent) if given == Run(given.parent).model else given
+    run = Run(given)
+    if run.model.is_file():
+        return run
+    if run.config.is_file():
+        raise InputError(f"{given} has not finished. Run: srdc train --resume --out {given}")
+    hint = suggest(str(given), [str(other.folder) for other in finished])
+    raise InputError(f"{given} is not a run folder or an ONNX file. {hint or 'Check the path.'}")
+
+
+def run_to_resume(given: Path | None) -> tuple[Path, Path]:
+    """For `--resume` with no domains: the folder (by default the newest) and its settings file."""
+    runs = [Run(given)] if given else [Run(folder) for folder in RUNS.glob("*")]
+    if started := [run for run in runs if run.config.is_file()]:
+        run = max(started, key=lambda run: run.config.stat().st_mtime_ns)
+        return run.folder, run.config
+    raise InputError(
+        f"There is no run to resume in {given or RUNS}. Give --source and --target to start one."
+    )
+
+
+def default_folders(source: str, target: str, method: str) -> Iterator[Path]:
+    """The names that runs of one task take in turn."""
+    names = (re.sub(r"[^\w.-]+", "_", Path(d).absolute().stem)[:40] for d in (source, target))
+    stem = "-to-".join(names).lstrip(".") + f"-{method}"
+    return (RUNS / (stem if n == 1 else f"{stem}-{n}") for n in count(1))
+
+
+@contextmanager
+def held(folder: Path) -> Iterator[None]:
+    """Keep other processes out of `folder`. The system frees the lock if this one is killed."""
+    from filelock import FileLock, Timeout
+
+    lock, created = FileLock(folder / _LOCK, blocking=False), not folder.exists()
+    with writing(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+        try:
+            lock.acquire()
+        except Timeout:
+            raise InputError(
+                f"{folder} is in use by another srdc process. Wait for it, or choose another --out."
+            ) from None
+    try:
+        for leftover in folder.glob(f".*{SUFFIX}"):
+            leftover.unlink()
+        yield
+    finally:
+        if created and Run(folder).is_empty():
+            with suppress(OSError):
+                (folder / _LOCK).unlink()
+                folder.rmdir()
+        lock.release()

@@ -1,0 +1,31 @@
+"""Which images each step of an epoch sees: a function of the seed, whatever the processes."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+Indexes = NDArray[np.int64]
+
+
+def batch_images(batch_size: int, images: int) -> int:
+    """A small domain gives smaller batches, but batch norm needs two rows."""
+    return max(2, min(batch_size, images))
+
+
+def shuffled(images: int, steps: int, batch_size: int, rng: np.random.Generator) -> Indexes:
+    """[steps, batch]: passes over the domain in random order, end to end, so no batch is short."""
+    size = batch_images(batch_size, images)
+    passes = [rng.permutation(images) for _ in range(-(-steps * size // images))]
+    return np.concatenate(passes)[: steps * size].reshape(steps, size)
+
+
+def by_class_shares(
+    labels: Indexes,
+    shares: NDArray[np.float64] | None,
+    steps: int,
+    batch_size: int,
+    rng: np.random.Generator,
+) -> Indexes:
+    """[steps, batch]: drawn so that classes come in the given shares, or else equal ones."""
+    chances = (1 if shares is None else shares[labels]) / np.bincount(labels)[labels]
+    size = (steps, batch_images(batch_size, len(labels)))
+    return rng.choice(len(labels), size, p=chances / chances.sum())

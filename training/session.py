@@ -1,0 +1,196 @@
+"""One run from start to end: read, train, keep."""
+
+import os
+import shlex
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import asdict, dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from serving.errors import InputError, SrdcError
+
+from .checkpoint import (
+    Checkpoint,
+    changed_data,
+    changed_settings,
+    damaged,
+    fingerprint,
+    load_checkpoint,
+    refuse_changes,
+)
+from .config import TrainConfig
+from .data.cache import Cache
+from .data.domain import Domain
+from .data.locate import data_root
+from .data.pixels import PixelStore
+from .data.task import Task, read_task
+from .distributed import World, join
+from .events import Listener, Note, ignore
+from .hardware import Hardware, choose_hardware, keep_freed_memory, out_of_memory_explained
+from .inputs import Reader
+from .loop import Trainer
+from .model.backbones import build_backbone
+from .model.network import Network
+from .model.weights import load_weights
+from .outcome import TrainResult, conclude
+from .recorder import Recorder
+from .runs import Run, default_folders, held
+from .scores import label_indexes
+from .settings import read_settings, write_settings
+
+
+def train(
+    config: TrainConfig,
+    out: str | os.PathLike[str] | None = None,
+    *,
+    resume: bool = False,
+    listener: Listener = ignore,
+) -> TrainResult:
+    """Train, and write the run folder `out` (by default a new one under ./runs).
+
+    With `resume`, an existing run continues from its last finished epoch.
+    """
+    hardware = choose_hardware(config.device, config.precision)
+    keep_freed_memory()
+    with join(hardware.device) as world, ExitStack() as stack, out_of_memory_explained():
+        listener = listener if world.leads else ignore
+        task = world.on_leader(lambda: read_task(config, listener))
+        run = world.on_leader(lambda: _claim(stack, config, out, resume))
+        stack.enter_context(_explaining_interrupts(run))
+        reader = make_reader(config, task.source.classes, hardware, world, listener)
+        task = world.on_leader(lambda: task.screened(config, reader.store, listener))
+        source, target = task.supervision(config.method), task.target.unlabelled()
+        state = world.on_leader(lambda: _starting_state(run, reader, source, target))
+
+        labels = torch.from_numpy(label_indexes(source, task.source.classes))
+        # Training on labels alone never reads the target, so it needs no augmented views of it.
+        inputs = reader.open(source), reader.open(target, trained_on=config.adapts)
+        trainer = Trainer(reader, inputs[0], labels, inputs[1])
+        if state.history:
+            try:
+                trainer.load_state_dict(state.trainer)
+            except (KeyError, RuntimeError, ValueError) as error:
+                raise damaged(run.checkpoint) from error
+        recorder = Recorder(run, state, trainer, task.target, listener)
+        for epoch in trainer.run(len(state.history)):
+            world.on_leader(partial(recorder.record, epoch))
+        world.on_leader(recorder.write_metrics)
+        return conclude(run, state, trainer, reader, task)
+
+
+def make_reader(
+    config: TrainConfig,
+    classes: tuple[str, ...],
+    hardware: Hardware,
+    world: World,
+    listener: Listener,
+) -> Reader:
+    """The network at its start, on the device, with the means to feed it."""
+    torch.manual_seed(config.seed)
+    backbone = build_backbone(config.backbone, config.image_size, config.crop_share)
+    # Rank 0 alone downloads and reads; the others get the weights from it.
+    world.on_leader(lambda: load_weights(backbone, config.weights))
+    torch.manual_seed(config.seed)
+    network = Network(backbone, config.bottleneck, classes)
+    network.to(hardware.device, memory_format=torch.channels_last)  # type: ignore[call-overload]
+    world.copy_from_leader(network)
+    store = PixelStore(backbone.preprocess, Cache(listener))
+    return Reader(
+        network=network, config=config, store=store, hardware=hardware, world=world, listener=listener
+    )
+
+
+def _claim(
+    stack: ExitStack, config: TrainConfig, out: str | os.PathLike[str] | None, resume: bool
+) -> Run:
+    """The run's folder, held until `stack` closes."""
+    run = Run(Path(out) if out is not None else _default_folder(config, resume))
+
+    def check() -> None:
+        if not run.is_empty() and not (resume and run.config.is_file()):
+            remedy = "Add --resume to continue it, or choose" if run.config.is_file() else "Choose"
+            raise InputError(f"{run.folder} exists and is not empty. {remedy} another --out.")
+
+    check()  # Before the lock, to put nothing in a stranger's folder, and after, against a race.
+    stack.enter_context(held(run.folder))
+    check()
+    if run.config.is_file():
+        refuse_changes(run.folder, changed_settings(read_settings(run.config), config))
+    return run
+
+
+def _default_folder(config: TrainConfig, resume: bool) -> Path:
+    """A new name, or to resume, the task's latest run: one with the same settings if any."""
+    taken = []
+    for folder in default_folders(config.source, config.target, config.method):
+        if not folder.exists():
+            break
+        taken.append(Run(folder))
+    if not resume or not taken:
+        return folder
+    same = [
+        run
+        for run in taken
+        if not run.config.is_file() or not changed_settings(read_settings(run.config), config)
+    ]
+    return (same or taken)[-1].folder
+
+
+def _starting_state(run: Run, reader: Reader, source: Domain, target: Domain) -> Checkpoint:
+    config, domains = reader.config, {"source": source, "target": target}
+    if run.checkpoint.exists():
+        state = load_checkpoint(run.checkpoint)
+        changes = changed_settings(state.settings, config)
+        for role, domain in domains.items():
+            changes += changed_data(role, state.fingerprints[role], domain)
+        if state.weights_digest != reader.backbone_digest:
+            changes.append(f"the weights '{config.weights}' are not those that it started from")
+        refuse_changes(run.folder, changes)
+        doing = f"Resuming {run.folder} after epoch {len(state.history)}"
+    elif run.model.exists():
+        raise InputError(f"{run.folder} is finished and has no checkpoint. Choose another --out.")
+    else:
+        state = Checkpoint(
+            weights_digest=reader.backbone_digest,
+            fingerprints={role: fingerprint(domain) for role, domain in domains.items()},
+            settings=asdict(config),
+        )
+        doing = f"Training {run.folder}"
+    write_settings(_anchored(config), run.config)
+    processes = f" in {reader.world.size} processes" if reader.world.size > 1 else ""
+    reader.listener(
+        Note(
+            f"{doing}: {config.method} with {config.backbone} on {reader.hardware.device.type} "
+            f"({reader.hardware.precision}){processes}; {len(source)} labelled and {len(target)} "
+            f"target images, {len(reader.network.metadata.classes)} classes.",
+            warning=False,
+        )
+    )
+    return state
+
+
+def _anchored(config: TrainConfig) -> TrainConfig:
+    """With absolute paths, so that the stored settings work from any folder."""
+    places = {key: getattr(config, key) for key in ("source", "target", "test", "weights")}
+    paths: dict[str, Any] = {
+        key: os.path.abspath(value)
+        for key, value in places.items()
+        if os.path.exists(value) and (key != "weights" or value not in ("imagenet", "none"))
+    }
+    return replace(config, data_root=str(data_root(config.data_root).absolute()), **paths)
+
+
+@contextmanager
+def _explaining_interrupts(run: Run) -> Iterator[None]:
+    try:
+        yield
+    except KeyboardInterrupt as interrupt:
+        if run.config.exists():
+            saved = "Every finished epoch is saved" if run.checkpoint.exists() else "No epoch ended"
+            folder = shlex.quote(str(run.folder))
+            interrupt.add_note(f"{saved}. Continue with: srdc train --resume --out {folder}")
+        raise

@@ -1,0 +1,114 @@
+"""Settings as text: `config.toml` and `--set KEY=VALUE`, laid over a preset."""
+
+import os
+import tomllib
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from dataclasses import asdict, fields
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+
+from serving.errors import InputError, check_format, suggest
+
+from .atomic import write_text
+from .config import TrainConfig, resolve_preset
+from .data.encodings import marked_encoding
+from .events import Listener, Note
+
+FORMAT = 1
+
+_TYPES = {field.name: field.type for field in fields(TrainConfig)}
+_SRDC_ONLY = (
+    *("lambda_scales", "q_gradient", "kmeans_mix", "source_regularisation", "source_selection"),
+    *("feature_discrimination", "target_weight", "centre_scale", "propagation", "neighbours"),
+    "estimate_prior",
+)
+
+
+def resolve(
+    preset: str | None, stored: Mapping[str, Any], flags: Mapping[str, Any], listener: Listener, *, one_method: bool = True
+) -> TrainConfig:
+    """The preset, then the settings `stored` in a file, then the `flags` that were given."""
+    settings = {**stored, **flags}
+    asked = str(settings.pop("preset", "auto"))
+    asked = preset or asked
+    name = resolve_preset(asked, str(settings.get("device", "auto")))
+    config = TrainConfig.preset(name, **settings)
+    if settings.keys() < _TYPES.keys():
+        why = " (auto is paper on a CUDA GPU, else fast)" if asked == "auto" else ""
+        listener(Note(f"Preset: {name}{why}.", warning=False))
+    elif preset:
+        listener(Note(f"The settings file gives every setting, so --preset {preset} adds none."))
+    for key in flags.keys() & _idle_settings(config) if one_method else ():
+        listener(Note(f"{key} has no effect with this method and backbone mode."))
+    return config
+
+
+def _idle_settings(config: TrainConfig) -> set[str]:
+    idle = {"freeze_batch_norm", "workers"} if config.freeze_backbone else {"views"}
+    if config.method != "srdc":
+        idle.update(_SRDC_ONLY)
+    if config.method != "mcc":
+        idle.add("mcc_temperature")
+    if config.method not in ("dann", "mcd", "mcc"):
+        idle.add("baseline_weight")
+    if not config.adapts:
+        idle.update(("warmup", "select", "target_statistics"))
+    return idle
+
+
+def gather_flags(assignments: Iterable[str] | None, **named: object) -> dict[str, Any]:
+    """`KEY=VALUE` pairs as typed settings, under the `named` flags that were given.
+
+    A value of the wrong type is left for `TrainConfig` to refuse.
+    """
+    settings: dict[str, Any] = {}
+    for assignment in assignments or ():
+        key, equals, text = (part.strip() for part in assignment.partition("="))
+        if not equals:
+            raise InputError(f"--set takes KEY=VALUE, such as epochs=30, not '{assignment}'.")
+        key = key.replace("-", "_")
+        if key not in _TYPES:
+            raise InputError(f"Unknown setting '{key}'. {suggest(key, _TYPES)}")
+        kind = _TYPES[key]
+        settings[key] = text
+        if kind is bool:
+            settings[key] = {"true": True, "false": False}.get(text.lower(), text)
+        elif kind in (int, float):
+            with suppress(ValueError):
+                settings[key] = int(text) if kind is int else float(text)
+    return settings | {key: value for key, value in named.items() if value is not None}
+
+
+def read_settings(file: Path) -> dict[str, Any]:
+    try:
+        content = file.read_bytes()
+        text = content.decode(marked_encoding(content))
+        settings = tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
+    except OSError as error:
+        raise InputError(f"Cannot read {file}: {error.strerror}. Check the path.") from error
+    except UnicodeError as error:
+        raise InputError(f"{file} is not UTF-8 text. Save it as UTF-8.") from error
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(
+            f"{file} is not valid TOML: {error}. Write key = value, with text in 'single quotes'."
+        ) from error
+    check_format(settings.pop("format", FORMAT), FORMAT, file)
+    for key in settings.keys() - {"preset", *_TYPES}:
+        raise InputError(f"{file} has an unknown setting '{key}'. {suggest(key, _TYPES)}")
+    # Undecodable bytes of a path, which TOML's strings cannot hold, are stored as a list.
+    with suppress(TypeError, ValueError):
+        for key, value in settings.items():
+            if isinstance(value, list) and _TYPES.get(key) is str:
+                settings[key] = os.fsdecode(bytes(value))
+    return settings
+
+
+def write_settings(config: TrainConfig, file: Path) -> None:
+    settings = asdict(config)
+    for key, value in settings.items():
+        if isinstance(value, str) and any("\ud800" <= char <= "\udfff" for char in value):
+            settings[key] = list(os.fsencode(value))
+    write_text(file, tomli_w.dumps({"format": FORMAT} | settings))

@@ -1,0 +1,79 @@
+"""The parts of one update: a batch, the forward passes and the optimiser."""
+
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor, nn
+from torch.nn.modules.batchnorm import _BatchNorm
+
+from .config import TrainConfig
+from .distributed import World
+from .hardware import Hardware
+from .methods.base import Method
+from .model.network import Network, Outputs
+
+
+class Batch(NamedTuple):
+    inputs: Tensor
+    """This rank's share of the images, or of their frozen features."""
+    indexes: Tensor
+    """Of the global batch."""
+    labels: Tensor
+    """Of the global batch; empty for the target."""
+
+
+class Forward(nn.Module):
+    """Both domains' passes as one call, which is what DistributedDataParallel needs.
+
+    Each rank runs the backbone on its share. The head then sees the global batch on every rank,
+    so its batch statistics, Q's class totals and every loss are those of a single process.
+    """
+
+    def __init__(
+        self, network: Network, config: TrainConfig, hardware: Hardware, world: World
+    ) -> None:
+        super().__init__()
+        self.network, self._config, self._hardware, self._world = network, config, hardware, world
+
+    def forward(self, batches: list[Batch]) -> list[Outputs]:
+        outputs = []
+        with self._hardware.autocast():
+            for inputs, indexes, _ in batches:  # Apart, so each domain has its own statistics.
+                pooled = inputs if self._config.freeze_backbone else self.network.pool(inputs)
+                outputs.append(self.network.head(self._world.gather(pooled.float(), len(indexes))))
+        return outputs
+
+    def train(self, mode: bool = True) -> Self:
+        super().train(mode)
+        if self._config.freeze_batch_norm:
+            for module in self.network.backbone.modules():
+                if isinstance(module, _BatchNorm):
+                    module.eval()
+        return self
+
+
+def make_optimiser(config: TrainConfig, network: Network, method: Method) -> torch.optim.SGD:
+    network.backbone.requires_grad_(not config.freeze_backbone)
+    rates = (
+        (network.backbone, config.backbone_learning_rate),
+        (network.head, config.learning_rate),
+        (method, method.learning_rate),
+    )
+    groups = [
+        {"params": trained, "lr": rate, "initial_lr": rate}
+        for module, rate in rates
+        if (trained := [p for p in module.parameters() if p.requires_grad])
+    ]
+    # The fused update takes the fp16 scaler's verdict on the device, with no wait for the host.
+    optimiser = torch.optim.SGD(
+        groups,
+        momentum=config.momentum,
+        weight_decay=config.weight_decay,
+        fused=network.mean.device.type in ("cpu", "cuda"),
+    )
+    # It would leave these unset if the scaler skipped the first step, and fail on parameters
+    # whose first gradient comes later than the others'.
+    for group in optimiser.param_groups if config.momentum else ():
+        for parameter in group["params"]:
+            optimiser.state[parameter]["momentum_buffer"] = torch.zeros_like(parameter)
+    return optimiser
