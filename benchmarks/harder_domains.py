@@ -23,7 +23,9 @@ def write_lists(office: Path, out: Path) -> None:
         kept = rng.permutation(len(classes[k]))[: max(1, round(share * len(classes[k])))]
         thinned += [classes[k][i] for i in kept]
     for name, files in (("third", third), ("thinned", thinned)):
-        (out / f"{name}.txt").write_text("".join(f"{f.absolute()} {f.parent.name}\n" for f in files))
+        (out / f"{name}.txt").write_text(
+            "".join(f"{f.absolute()} {f.parent.name}\n" for f in files)
+        )
     (out / "amazon").symlink_to((office / "amazon").absolute())
 
 

@@ -40,7 +40,9 @@ class Bundle:
                 "underscores that no other module has, such as shelf_model."
             )
         if self.runtime not in _RUNTIMES:
-            raise InputError(f"Unknown runtime '{self.runtime}'. {suggest(self.runtime, _RUNTIMES)}")
+            raise InputError(
+                f"Unknown runtime '{self.runtime}'. {suggest(self.runtime, _RUNTIMES)}"
+            )
         if self.folder.exists() and (self.folder.is_file() or any(self.folder.iterdir())):
             raise InputError(f"{self.folder} exists and is not empty. Choose another --bundle.")
 
@@ -68,7 +70,9 @@ class Bundle:
                 for template in templates.list_templates():
                     name = template.removesuffix(".jinja")
                     text = templates.get_template(template).render(facts)
-                    (package if name.endswith(".py") else root).joinpath(name).write_text(text, "utf-8")
+                    (package if name.endswith(".py") else root).joinpath(name).write_text(
+                        text, "utf-8"
+                    )
                 self.folder.mkdir(exist_ok=True)
                 # The file that makes it installable comes last.
                 for entry in sorted(root.iterdir(), key=lambda e: e.name == "pyproject.toml"):

@@ -8,7 +8,17 @@ from importlib import metadata
 from serving.errors import first_line
 from serving.session import CUDA_REMEDY, create_session, has_driver, try_cuda
 
-_PACKAGES = ("srdc", "torch", "torchvision", "timm", "onnx", "onnxruntime", "onnxruntime-gpu", "pillow", "numpy")
+_PACKAGES = (
+    "srdc",
+    "torch",
+    "torchvision",
+    "timm",
+    "onnx",
+    "onnxruntime",
+    "onnxruntime-gpu",
+    "pillow",
+    "numpy",
+)
 
 
 @dataclass

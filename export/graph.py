@@ -2,6 +2,8 @@
 
 import logging
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import onnx
 import torch
@@ -21,17 +23,29 @@ class Deployed(nn.Module):
         self.network, self.temperature = network, temperature
 
     def forward(self, image: Tensor) -> tuple[Tensor, Tensor]:
-        outputs = self.network(image)
+        # Traced in channels-last, pooling would export as a gather over strides.
+        pooled = self.network.backbone(self.network.normalise(image).contiguous())
+        outputs = self.network.head(pooled)
         return (outputs.logits / self.temperature).softmax(1), outputs.embedding
+
+
+@contextmanager
+def quiet() -> Iterator[None]:
+    """The exporter and the quantiser warn of their own internals, which no user can act on."""
+    disabled = logging.root.manager.disable
+    logging.disable(logging.WARNING)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    finally:
+        logging.disable(disabled)
 
 
 def to_onnx(deployed: Deployed) -> onnx.ModelProto:
     side = deployed.network.metadata.preprocess.crop
     example = torch.zeros(2, side, side, 3, dtype=torch.uint8)
-    disabled = logging.root.manager.disable
-    logging.disable(logging.WARNING)  # The exporter talks of its own internals.
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with quiet():
             program = torch.onnx.export(
                 deployed.eval(),
                 (example,),
@@ -47,8 +61,6 @@ def to_onnx(deployed: Deployed) -> onnx.ModelProto:
             f"PyTorch cannot export {deployed.network.architecture} to ONNX "
             f"({first_line(error.__cause__ or error)}). Upgrade torch, or use another --backbone."
         ) from error
-    finally:
-        logging.disable(disabled)
     assert program is not None
     model: onnx.ModelProto = program.model_proto
     # These hold stack traces, with the paths of the machine that exported.
@@ -63,7 +75,8 @@ def to_half(model: onnx.ModelProto) -> onnx.ModelProto:
     from onnxruntime.transformers.onnx_model import OnnxModel
 
     blocked = [*DEFAULT_OP_BLOCK_LIST, "Softmax"]
-    half = OnnxModel(convert_float_to_float16(model, keep_io_types=True, op_block_list=blocked))
+    with quiet():
+        half = OnnxModel(convert_float_to_float16(model, keep_io_types=True, op_block_list=blocked))
     half.topological_sort()  # The converter appends its casts at the end.
     sorted_model: onnx.ModelProto = half.model
     return sorted_model

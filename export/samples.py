@@ -30,12 +30,16 @@ def target_images(run: Run, folder: Path | None, preprocess: Preprocess, most: i
 def made_up_images(preprocess: Preprocess, count: int) -> list[Pixels]:
     """Smooth random colours, for a run that has been parted from its data."""
     rng = np.random.default_rng(0)
-    return [preprocess.load(rng.integers(256, size=(8, 8, 3), dtype=np.uint8)) for _ in range(count)]
+    return [
+        preprocess.load(rng.integers(256, size=(8, 8, 3), dtype=np.uint8)) for _ in range(count)
+    ]
 
 
 def _trained_on(run: Run) -> list[str]:
     try:
-        with run.predictions.open(encoding="utf-8-sig", errors="surrogateescape", newline="") as file:
+        with run.predictions.open(
+            encoding="utf-8-sig", errors="surrogateescape", newline=""
+        ) as file:
             return [unguard(row[0]) for row in csv.reader(file) if row][1:]
     except (OSError, csv.Error):
         return []

@@ -3,7 +3,7 @@
 import asyncio
 import json
 from collections.abc import AsyncGenerator
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from typing import Annotated, Any
 
 from fastapi import FastAPI, HTTPException, Query, Request
@@ -13,8 +13,8 @@ from starlette.formparsers import MultiPartException, MultiPartParser
 from starlette.requests import ClientDisconnect
 
 from .batcher import Batcher
-from .errors import ImageTooLargeError, SrdcError
 from .engine import Engine
+from .errors import ImageTooLargeError, SrdcError
 from .predictor import describe
 
 _BODY_TIMEOUT_SECONDS = 60

@@ -88,4 +88,3 @@ class Engine(Scorer):
         if not np.isfinite(outputs[0]).all():
             raise SrdcError(f"{self.model} gives non-finite output. Export it again, in fp32.")
         return outputs[0], outputs[1]
-

@@ -33,7 +33,9 @@ def require_images(paths: Sequence[str]) -> Iterator[str]:
         parent = os.path.dirname(paths[0].rstrip(os.sep))
         beside = os.listdir(parent or ".") if os.path.isdir(parent or ".") else []
         hint = suggest(paths[0], [os.path.join(parent, name) for name in beside])
-        raise InputError(f"{some(list(paths))}: no such file or folder. {hint or 'Check the path.'}")
+        raise InputError(
+            f"{some(list(paths))}: no such file or folder. {hint or 'Check the path.'}"
+        )
     images = (image for path in paths for image in (walk(path) if os.path.isdir(path) else [path]))
     if (first := next(images, None)) is None:
         raise InputError(f"There are no images in {some(list(paths))}. Give a folder with some.")

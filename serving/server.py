@@ -6,9 +6,9 @@ import socket
 import sys
 from pathlib import Path
 
+from .engine import Engine
 from .errors import InputError
 from .session import DEVICES
-from .engine import Engine
 
 HOST = "127.0.0.1"
 PORT = 8000

@@ -7,20 +7,30 @@ from typing import Annotated
 from typer import Argument, BadParameter, Option
 
 from . import options
-from .console import display, leads, print_json, print_table, say
+from .console import display, print_json, print_table, say
 
 _SET_BY_THE_BENCHMARK = {"source", "target", "test", "holdout", "method", "data_root"}
 
 
 def benchmark(
-    dataset: Annotated[str, Argument(help="office31, office-home, imageclef-da or a folder of domains.")],
+    dataset: Annotated[
+        str, Argument(help="office31, office-home, imageclef-da or a folder of domains.")
+    ],
     data_root: options.DataRoot = None,
-    out: Annotated[Path | None, Option(metavar="DIR", help="Default: runs/benchmark-DATASET.")] = None,
+    out: Annotated[
+        Path | None, Option(metavar="DIR", help="Default: runs/benchmark-DATASET.")
+    ] = None,
     tasks: Annotated[str | None, Option(metavar="a:w,...", help="Default: all of them.")] = None,
-    methods: Annotated[str | None, Option(metavar="NAME,...", help="Methods or ablations to run.")] = None,
+    methods: Annotated[
+        str | None, Option(metavar="NAME,...", help="Methods or ablations to run.")
+    ] = None,
     seeds: Annotated[int, Option(min=1, help="Runs of each method on each task.")] = 3,
-    inductive: Annotated[bool, Option("--inductive", help="Score on target images that training never saw.")] = False,
-    ablation: Annotated[bool, Option("--ablation", help="Also run SRDC without each of its parts.")] = False,
+    inductive: Annotated[
+        bool, Option("--inductive", help="Score on target images that training never saw.")
+    ] = False,
+    ablation: Annotated[
+        bool, Option("--ablation", help="Also run SRDC without each of its parts.")
+    ] = False,
     preset: options.Preset = None,
     backbone: options.Backbone = None,
     weights: options.Weights = None,
@@ -41,15 +51,28 @@ def benchmark(
     from training.settings import gather_flags, read_settings, resolve
 
     flags = gather_flags(
-        assignments, backbone=backbone, weights=weights, epochs=epochs, batch_size=batch_size, device=device
+        assignments,
+        backbone=backbone,
+        weights=weights,
+        epochs=epochs,
+        batch_size=batch_size,
+        device=device,
     )
     for key in flags.keys() & _SET_BY_THE_BENCHMARK:
-        raise BadParameter(f"The benchmark sets {key} itself. Use --tasks, --methods or --data-root.")
+        raise BadParameter(
+            f"The benchmark sets {key} itself. Use --tasks, --methods or --data-root."
+        )
     found = open_dataset(dataset, locate.data_root(data_root))
     pairs = found.tasks(tasks, hard_only=inductive or ablation)
     out = out or RUNS / f"benchmark-{Path(dataset).absolute().name}"
     stored = {"report": False} | (read_settings(config) if config else {})
-    stored |= {"source": pairs[0][0], "target": pairs[0][1], "test": "", "holdout": 0, "method": "srdc"}
+    stored |= {
+        "source": pairs[0][0],
+        "target": pairs[0][1],
+        "test": "",
+        "holdout": 0,
+        "method": "srdc",
+    }
     with display(epochs=False) as listener:
         base = resolve(preset, stored, flags, listener, one_method=False)
         results = run_benchmark(

@@ -21,5 +21,7 @@ def cache(
     if as_json:
         print_json({"folder": folder, "cap_bytes": cap, **usage})
         return
-    rows = ((kind, str(use["entries"]), f"{use['bytes'] / 2**20:.1f}") for kind, use in usage.items())
+    rows = (
+        (kind, str(use["entries"]), f"{use['bytes'] / 2**20:.1f}") for kind, use in usage.items()
+    )
     print_table(("Kind", "Entries", "MiB"), rows, f"{folder} (cap {cap / 2**30:g} GiB)")

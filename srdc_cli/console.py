@@ -56,7 +56,9 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[str]], title: str
 
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
     for position, name in enumerate(header):
-        table.add_column(Text(printable(name)), justify="right" if position else "left", overflow="fold")
+        table.add_column(
+            Text(printable(name)), justify="right" if position else "left", overflow="fold"
+        )
     for row in rows:
         table.add_row(*(Text(printable(cell)) for cell in row))
     if title:
@@ -81,7 +83,9 @@ class _Display:
                 return
             row = event.row
             loss = sum(value for key, value in row.items() if key.startswith("loss_"))
-            shown = (f"{name} {row[key]:.1f}%" for key, name in _EPOCH_FIGURES.items() if key in row)
+            shown = (
+                f"{name} {row[key]:.1f}%" for key, name in _EPOCH_FIGURES.items() if key in row
+            )
             start = f"Epoch {row['epoch']:.0f}/{event.epochs}  loss {loss:.3f}"
             say("  ".join([start, *shown, f"{row['seconds']:.1f}s"]))
         elif sys.stderr.isatty():

@@ -11,7 +11,9 @@ from .console import display, print_json, printable
 
 
 def demo(
-    out: Annotated[Path | None, Option(metavar="DIR", help="Default: a new folder under ./runs.")] = None,
+    out: Annotated[
+        Path | None, Option(metavar="DIR", help="Default: a new folder under ./runs.")
+    ] = None,
     as_json: options.Json = False,
 ) -> None:
     """Adapt from printed to handwritten digits, export and predict. Needs no download."""

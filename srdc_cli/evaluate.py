@@ -15,7 +15,9 @@ def evaluate(
     domain: Annotated[str, Argument(help="Labelled images: a folder, a list file or a name.")],
     model: options.Model = None,
     data_root: options.DataRoot = None,
-    report: Annotated[Path | None, Option(metavar="FILE.html", help="Also write a report; needs no labels.")] = None,
+    report: Annotated[
+        Path | None, Option(metavar="FILE.html", help="Also write a report; needs no labels.")
+    ] = None,
     device: options.RuntimeDevice = "auto",
     as_json: options.Json = False,
 ) -> None:
@@ -25,7 +27,9 @@ def evaluate(
 
     root = locate.data_root(data_root)
     with display() as listener:
-        result = evaluation.evaluate(chosen_model(model), domain, root, listener, device=device, report=report)
+        result = evaluation.evaluate(
+            chosen_model(model), domain, root, listener, device=device, report=report
+        )
     if report:
         say(f"Wrote {report}.")
     if as_json:

@@ -41,7 +41,11 @@ def guarded(command: Callable[P, None]) -> Callable[P, None]:
             say("Error: Out of memory. Free some, or lower --batch-size.", "red", any_rank=True)
             raise typer.Exit(FAILED) from None
         except OSError as error:
-            say(f"Error: {error}. Check the path, its permissions and the free space.", "red", any_rank=True)
+            say(
+                f"Error: {error}. Check the path, its permissions and the free space.",
+                "red",
+                any_rank=True,
+            )
             _drop_stdout()
             raise typer.Exit(FAILED) from None
         finally:

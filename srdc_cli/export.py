@@ -12,17 +12,33 @@ from .models import chosen_model
 
 
 def export(
-    run: Annotated[Path | None, Argument(help="Default: the newest finished run under ./runs.")] = None,
-    out: Annotated[Path | None, Option(metavar="FILE.onnx", help="Default: model.onnx in the run.")] = None,
+    run: Annotated[
+        Path | None, Argument(help="Default: the newest finished run under ./runs.")
+    ] = None,
+    out: Annotated[
+        Path | None, Option(metavar="FILE.onnx", help="Default: model.onnx in the run.")
+    ] = None,
     precision: Annotated[str, Option(help="fp32, fp16 (for GPUs) or int8 (for CPUs).")] = "fp32",
     min_agreement: Annotated[
         float | None,
-        Option(min=0, max=100, help="Refuse a file that gives fewer percent of the checkpoint's labels."),
+        Option(
+            min=0,
+            max=100,
+            help="Refuse a file that gives fewer percent of the checkpoint's labels.",
+        ),
     ] = None,
-    images: Annotated[Path | None, Option(metavar="FOLDER", help="Target images, if the run's have moved.")] = None,
-    bundle: Annotated[Path | None, Option(metavar="DIR", help="Also write an installable inference package.")] = None,
-    name: Annotated[str | None, Option(help="The bundle's import name. Default: srdc_model.")] = None,
-    runtime: Annotated[str | None, Option(help="The bundle's ONNX Runtime: cpu (the default) or gpu.")] = None,
+    images: Annotated[
+        Path | None, Option(metavar="FOLDER", help="Target images, if the run's have moved.")
+    ] = None,
+    bundle: Annotated[
+        Path | None, Option(metavar="DIR", help="Also write an installable inference package.")
+    ] = None,
+    name: Annotated[
+        str | None, Option(help="The bundle's import name. Default: srdc_model.")
+    ] = None,
+    runtime: Annotated[
+        str | None, Option(help="The bundle's ONNX Runtime: cpu (the default) or gpu.")
+    ] = None,
     as_json: options.Json = False,
 ) -> None:
     """Write a run's model as one ONNX file, checked against the checkpoint."""
@@ -48,8 +64,12 @@ def export(
     if as_json:
         print_json(asdict(result) | {"bundle": bundle})
         return
-    print(printable(f"Model: {result.model} ({result.precision}, {result.size_bytes / 1e6:.1f} MB)"))
+    print(
+        printable(f"Model: {result.model} ({result.precision}, {result.size_bytes / 1e6:.1f} MB)")
+    )
     print(f"Agreement: {result.agreement:.1f}% of {result.checked_images} images")
-    print(f"Speed: {result.images_per_second:.0f} images a second on {result.device}, without decoding")
+    print(
+        f"Speed: {result.images_per_second:.0f} images a second on {result.device}, without decoding"
+    )
     if bundle:
         print(printable(f"Bundle: pip install {bundle.absolute()}"))

@@ -8,7 +8,9 @@ from typer import Option
 Json = Annotated[bool, Option("--json", help="Print the result as one JSON object.")]
 DataRoot = Annotated[
     str | None,
-    Option(metavar="DIR", help="Where domain names are looked up. Default: $SRDC_DATA, else ./data."),
+    Option(
+        metavar="DIR", help="Where domain names are looked up. Default: $SRDC_DATA, else ./data."
+    ),
 ]
 Model = Annotated[
     Path | None,
@@ -26,13 +28,17 @@ Preset = Annotated[
 Backbone = Annotated[str | None, Option(help="A torchvision ResNet or any timm model.")]
 Weights = Annotated[
     str | None,
-    Option(metavar="FILE|none", help="The backbone's weights; none starts at random. Default: ImageNet."),
+    Option(
+        metavar="FILE|none",
+        help="The backbone's weights; none starts at random. Default: ImageNet.",
+    ),
 ]
 Epochs = Annotated[int | None, Option(help="Default: the preset's.")]
 BatchSize = Annotated[int | None, Option(help="Images from each domain in a step, in all.")]
 TrainDevice = Annotated[str | None, Option(help="auto, cpu, cuda or mps.")]
 ConfigFile = Annotated[
-    Path | None, Option(metavar="FILE.toml", help="Settings, laid over the preset and under the flags.")
+    Path | None,
+    Option(metavar="FILE.toml", help="Settings, laid over the preset and under the flags."),
 ]
 Assignments = Annotated[
     list[str] | None, Option("--set", metavar="KEY=VALUE", help="Any setting; may be repeated.")

@@ -26,8 +26,12 @@ def predict(
     paths: Annotated[list[str], Argument(metavar="PATH...", help="Image files and folders.")],
     model: options.Model = None,
     top_k: Annotated[int, Option(min=1, help="How many labels to give for each image.")] = 1,
-    min_confidence: Annotated[float, Option(min=0, max=1, help="Mark images under this confidence as unsure.")] = 0.0,
-    form: Annotated[Format | None, Option("--format", help="Default: by the ending of --out, else table.")] = None,
+    min_confidence: Annotated[
+        float, Option(min=0, max=1, help="Mark images under this confidence as unsure.")
+    ] = 0.0,
+    form: Annotated[
+        Format | None, Option("--format", help="Default: by the ending of --out, else table.")
+    ] = None,
     out: Annotated[Path | None, Option(metavar="FILE", help="Write here, not to stdout.")] = None,
     device: options.RuntimeDevice = "auto",
     batch_size: options.RuntimeBatch = None,
@@ -43,7 +47,9 @@ def predict(
     images = require_images(paths)
     engine = chosen_engine(model, device, batch_size, threads)
     by_ending = Format.__members__.get(out.suffix[1:].lower()) if out else None
-    rows = RowFormat(form or by_ending or Format.table, engine.metadata.classes, top_k, min_confidence > 0)
+    rows = RowFormat(
+        form or by_ending or Format.table, engine.metadata.classes, top_k, min_confidence > 0
+    )
     unreadable = 0
     with _output(out, rows.is_csv) as output, display() as listener:
         output.write(rows.header())
@@ -68,5 +74,8 @@ def _output(file: Path | None, is_csv: bool) -> Iterator[TextIO]:
             sys.stdout.reconfigure(encoding="utf-8", errors="surrogateescape")
         yield sys.stdout
         return
-    with replacing(file) as path, path.open("w", encoding="utf-8", errors="surrogateescape") as text:
+    with (
+        replacing(file) as path,
+        path.open("w", encoding="utf-8", errors="surrogateescape") as text,
+    ):
         yield text

@@ -23,8 +23,12 @@ class RowFormat:
             return ""
         if not self.is_csv:
             return f"{'label':{self._width}}  confidence  path\n"
-        others = (f"{name}_{n}" for n in range(2, self._ranks + 1) for name in ("label", "confidence"))
-        return csv_line(("path", "label", "confidence", *others, *["unsure"] * self._marks_unsure, "error"))
+        others = (
+            f"{name}_{n}" for n in range(2, self._ranks + 1) for name in ("label", "confidence")
+        )
+        return csv_line(
+            ("path", "label", "confidence", *others, *["unsure"] * self._marks_unsure, "error")
+        )
 
     def line(self, result: Prediction) -> str:
         if self._form == "jsonl":
@@ -34,7 +38,9 @@ class RowFormat:
     def _csv(self, result: Prediction) -> str:
         top = [cell for label, value in result.top for cell in (label, round(value, 6))]
         unsure = ["" if result.error else str(result.unsure).lower()] * self._marks_unsure
-        return csv_line((result.path, *(top or [""] * 2 * self._ranks), *unsure, result.error or ""))
+        return csv_line(
+            (result.path, *(top or [""] * 2 * self._ranks), *unsure, result.error or "")
+        )
 
     def _table(self, result: Prediction) -> str:
         if result.error:

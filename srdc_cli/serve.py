@@ -16,7 +16,9 @@ def serve(
     batch_size: options.RuntimeBatch = None,
     threads: options.Threads = None,
     max_body_mb: Annotated[int, Option(min=1, help="Larger requests get 413.")] = 32,
-    max_queue: Annotated[int, Option(min=1, help="Past this many waiting, requests get 503.")] = 128,
+    max_queue: Annotated[
+        int, Option(min=1, help="Past this many waiting, requests get 503.")
+    ] = 128,
 ) -> None:
     """Answer POST /predict over HTTP."""
     from serving import server

@@ -12,14 +12,28 @@ from .console import display, leads, print_json, printable, say
 
 
 def train(
-    source: Annotated[str | None, Option(metavar="DOMAIN", help="Labelled images: a folder, a list file or a name.")] = None,
-    target: Annotated[str | None, Option(metavar="DOMAIN", help="The images to adapt to. They need no labels.")] = None,
-    test: Annotated[str | None, Option(metavar="DOMAIN", help="Labelled images to score and never train on.")] = None,
-    holdout: Annotated[float | None, Option(metavar="SHARE", help="Split this share of the target off as the test.")] = None,
+    source: Annotated[
+        str | None,
+        Option(metavar="DOMAIN", help="Labelled images: a folder, a list file or a name."),
+    ] = None,
+    target: Annotated[
+        str | None, Option(metavar="DOMAIN", help="The images to adapt to. They need no labels.")
+    ] = None,
+    test: Annotated[
+        str | None, Option(metavar="DOMAIN", help="Labelled images to score and never train on.")
+    ] = None,
+    holdout: Annotated[
+        float | None,
+        Option(metavar="SHARE", help="Split this share of the target off as the test."),
+    ] = None,
     data_root: options.DataRoot = None,
-    out: Annotated[Path | None, Option(metavar="RUN", help="The run folder. Default: a new one under ./runs.")] = None,
+    out: Annotated[
+        Path | None, Option(metavar="RUN", help="The run folder. Default: a new one under ./runs.")
+    ] = None,
     preset: options.Preset = None,
-    method: Annotated[str | None, Option(help="srdc (the default), source-only, oracle, dann, mcd or mcc.")] = None,
+    method: Annotated[
+        str | None, Option(help="srdc (the default), source-only, oracle, dann, mcd or mcc.")
+    ] = None,
     backbone: options.Backbone = None,
     weights: options.Weights = None,
     epochs: options.Epochs = None,
@@ -29,7 +43,9 @@ def train(
     devices: Annotated[int, Option(min=1, help="Processes to train in, one for each GPU.")] = 1,
     config: options.ConfigFile = None,
     assignments: options.Assignments = None,
-    resume: Annotated[bool, Option("--resume", help="Continue from the last finished epoch.")] = False,
+    resume: Annotated[
+        bool, Option("--resume", help="Continue from the last finished epoch.")
+    ] = False,
     as_json: options.Json = False,
 ) -> None:
     """Adapt a classifier from a labelled source to an unlabelled target."""
@@ -62,7 +78,9 @@ def train(
         resolve(preset, stored, flags, ignore)  # One message for a bad setting, not one a process.
         launch.run(devices)
     with display() as listener:
-        result = training.train(resolve(preset, stored, flags, listener), out, resume=resume, listener=listener)
+        result = training.train(
+            resolve(preset, stored, flags, listener), out, resume=resume, listener=listener
+        )
     if not leads():
         return
     if as_json:

@@ -20,9 +20,9 @@ PRESETS: dict[str, dict[str, Any]] = {
         "min_steps": 50,
         "learning_rate": 0.03,
         "select": "last",
-        "target_weight": 0.5,
+        "centre_weight": 2.0,
         "centre_scale": 10.0,
-        "propagation": 0.5,
+        "propagation": 1.0,
         "estimate_prior": True,
         "balance_source": True,
         "target_statistics": True,
@@ -128,13 +128,13 @@ class TrainConfig:
     source_selection: bool = True
     """Off: every source image has weight 1."""
 
-    target_weight: float = 1.0
-    """The weight of SRDC's target terms."""
+    centre_weight: float = 1.0
+    """The weight of the terms in feature space."""
     centre_scale: float = 0.0
     """Assign to centres by cosine times this; 0 is the paper's equation 4."""
     propagation: float = 0.0
     """The weight of agreement with labels spread over the graph of nearest neighbours."""
-    neighbours: int = 6
+    neighbours: int = 4
     """Edges from each image in that graph."""
     estimate_prior: bool = False
     """Balance towards class shares estimated from the target, not equal ones."""

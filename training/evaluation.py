@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from serving.engine import Engine, Score, Scorer
 from serving.errors import ImageError, InputError, some
 from serving.parallel import batched, ordered_map
-from serving.engine import Engine, Score, Scorer
 
 from .data.domain import match_classes
 from .data.locate import open_domain

@@ -76,7 +76,9 @@ class Trainer:
         return Survey(source, self.hardware.send(self.labels), target)
 
     def train_epoch(self, epoch: int, adapting: bool) -> dict[str, float]:
-        totals: dict[str, Tensor] = defaultdict(lambda: torch.zeros((), device=self.hardware.device))
+        totals: dict[str, Tensor] = defaultdict(
+            lambda: torch.zeros((), device=self.hardware.device)
+        )
         self.forward.train()
         warmup = self.config.warmup_epochs
         for step, batches in enumerate(self.batches(epoch, adapting)):
@@ -98,7 +100,9 @@ class Trainer:
         labels = batches[0].labels
         if target:
             indexes = batches[0].indexes, batches[1].indexes
-            terms = self.method.losses(Step(source, labels, indexes[0], target[0], indexes[1], penalty))
+            terms = self.method.losses(
+                Step(source, labels, indexes[0], target[0], indexes[1], penalty)
+            )
         else:
             terms = supervised_losses(source.logits, labels)
         self.optimiser.zero_grad()

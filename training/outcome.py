@@ -37,7 +37,9 @@ def conclude(
         trainer.trained.load_state_dict(state.kept_weights)
     world.copy_from_leader(network)
     target = see(network.head, trainer.target.views(exact=True))
-    test = task.test and see(network.head, reader.open(task.test, trained_on=False).views(exact=True))
+    test = task.test and see(
+        network.head, reader.open(task.test, trained_on=False).views(exact=True)
+    )
     source = see(network.head, trainer.source.views()) if config.report else None
 
     def write() -> TrainResult:

@@ -40,7 +40,9 @@ class Recorder:
 
         if epoch.number == config.warmup_epochs + 1:
             state.start = snapshot(epoch.before, len(classes), trained=config.warmup_epochs > 0)
-        scores = score(epoch.after.target.outputs.logits.softmax(1).cpu().numpy(), self._target, classes)
+        scores = score(
+            epoch.after.target.outputs.logits.softmax(1).cpu().numpy(), self._target, classes
+        )
         state.accuracies.append(scores and scores.accuracy)
         row["seconds"] = time.perf_counter() - self._since
         self._since = time.perf_counter()

@@ -4,14 +4,14 @@ import os
 import shlex
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import torch
 
-from serving.errors import InputError, SrdcError
+from serving.errors import InputError
 
 from .checkpoint import (
     Checkpoint,
@@ -27,7 +27,7 @@ from .data.cache import Cache
 from .data.domain import Domain
 from .data.locate import data_root
 from .data.pixels import PixelStore
-from .data.task import Task, read_task
+from .data.task import read_task
 from .distributed import World, join
 from .events import Listener, Note, ignore
 from .hardware import Hardware, choose_hardware, keep_freed_memory, out_of_memory_explained
@@ -100,7 +100,12 @@ def make_reader(
     world.copy_from_leader(network)
     store = PixelStore(backbone.preprocess, Cache(listener))
     return Reader(
-        network=network, config=config, store=store, hardware=hardware, world=world, listener=listener
+        network=network,
+        config=config,
+        store=store,
+        hardware=hardware,
+        world=world,
+        listener=listener,
     )
 
 

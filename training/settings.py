@@ -22,13 +22,18 @@ FORMAT = 1
 _TYPES = {field.name: field.type for field in fields(TrainConfig)}
 _SRDC_ONLY = (
     *("lambda_scales", "q_gradient", "kmeans_mix", "source_regularisation", "source_selection"),
-    *("feature_discrimination", "target_weight", "centre_scale", "propagation", "neighbours"),
+    *("feature_discrimination", "centre_weight", "centre_scale", "propagation", "neighbours"),
     "estimate_prior",
 )
 
 
 def resolve(
-    preset: str | None, stored: Mapping[str, Any], flags: Mapping[str, Any], listener: Listener, *, one_method: bool = True
+    preset: str | None,
+    stored: Mapping[str, Any],
+    flags: Mapping[str, Any],
+    listener: Listener,
+    *,
+    one_method: bool = True,
 ) -> TrainConfig:
     """The preset, then the settings `stored` in a file, then the `flags` that were given."""
     settings = {**stored, **flags}

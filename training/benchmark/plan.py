@@ -21,14 +21,15 @@ PAPER_ABLATIONS: dict[str, dict[str, Any]] = {
 OWN_ABLATIONS: dict[str, dict[str, Any]] = {
     "no-propagation": {"propagation": 0.0},
     "no-centre-scale": {"centre_scale": 0.0},
-    "no-target-weight": {"target_weight": 1.0},
+    "no-centre-weight": {"centre_weight": 1.0},
     "no-prior": {"estimate_prior": False},
     "no-source-balance": {"balance_source": False},
     "no-target-statistics": {"target_statistics": False},
     "no-views": {"views": 1},
 }
 VARIANTS = {name: {"method": name} for name in METHODS} | {
-    name: {"method": "srdc", **changes} for name, changes in (PAPER_ABLATIONS | OWN_ABLATIONS).items()
+    name: {"method": "srdc", **changes}
+    for name, changes in (PAPER_ABLATIONS | OWN_ABLATIONS).items()
 }
 _HARD_OFFICE31 = "a:w,a:d,d:a,w:a"
 
@@ -53,7 +54,9 @@ class Dataset:
     def domain_settings(self, source: str, target: str, *, inductive: bool) -> dict[str, Any]:
         """Inductive runs use the split lists in `image_list/` if there are any, else a half."""
         # A path where the domain is on disk, so that a folder in the working one cannot shadow it.
-        found = (str(locate(name, self.folder, only_root=True) or name) for name in (source, target))
+        found = (
+            str(locate(name, self.folder, only_root=True) or name) for name in (source, target)
+        )
         settings = dict(zip(("source", "target"), found, strict=True), data_root=str(self.folder))
         if not inductive:
             return settings
@@ -93,7 +96,9 @@ def open_dataset(name: str, root: Path) -> Dataset:
     return Dataset(folder or root.absolute(), tuple(domain.name for domain in known.domains), known)
 
 
-def choose_variants(text: str | None, base: TrainConfig, *, inductive: bool, ablation: bool) -> list[str]:
+def choose_variants(
+    text: str | None, base: TrainConfig, *, inductive: bool, ablation: bool
+) -> list[str]:
     if text:
         names = [name.strip() for name in text.split(",")]
     elif inductive:

@@ -42,7 +42,9 @@ def run_benchmark(
             listener(event)
 
     configs = {
-        (source, target): replace(base, **dataset.domain_settings(source, target, inductive=inductive))
+        (source, target): replace(
+            base, **dataset.domain_settings(source, target, inductive=inductive)
+        )
         for source, target in tasks
     }
     for config in configs.values():
@@ -67,7 +69,9 @@ def run_benchmark(
             stored = {"format": FORMAT, "accuracy": accuracy, "settings": asdict(config)}
             write_text(folder / "result.json", json.dumps(stored))
         results.append(Result(":".join(task), variant, seed, accuracy))
-        line = f"[{len(results)}/{len(jobs)}] {':'.join(task)} {variant} seed {seed}: {accuracy:.1f}%"
+        line = (
+            f"[{len(results)}/{len(jobs)}] {':'.join(task)} {variant} seed {seed}: {accuracy:.1f}%"
+        )
         listener(Note(line, warning=False))
     return results
 
@@ -76,11 +80,17 @@ def _stored_accuracy(folder: Path, config: TrainConfig) -> float | None:
     """A damaged record is made again from the run beside it."""
     try:
         stored = json.loads((folder / "result.json").read_bytes())
-        version, settings, accuracy = stored["format"], stored["settings"], float(stored["accuracy"])
+        version, settings, accuracy = (
+            stored["format"],
+            stored["settings"],
+            float(stored["accuracy"]),
+        )
     except (OSError, ValueError, KeyError, TypeError):
         return None
     check_format(version, FORMAT, folder / "result.json")
     refuse_changes(folder, changed_settings(settings, config))
     # Only the run itself can tell whether data or weights under another path are the same.
-    moved = any(settings[key] != getattr(config, key) for key in ("source", "target", "test", "weights"))
+    moved = any(
+        settings[key] != getattr(config, key) for key in ("source", "target", "test", "weights")
+    )
     return None if moved else accuracy

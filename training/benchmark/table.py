@@ -35,21 +35,35 @@ class Table:
         self.header = ["Method", *(title.replace(":", "→") for title in titles.values()), "Mean"]
         self.cells: dict[str, dict[str, Cell]] = {}
         for method in dict.fromkeys(result.method for result in results):
-            by_task = [[r.accuracy for r in results if (r.method, r.task) == (method, t)] for t in tasks]
-            papers = [published(method, titles[t], inductive=inductive) if of_paper else None for t in tasks]
+            by_task = [
+                [r.accuracy for r in results if (r.method, r.task) == (method, t)] for t in tasks
+            ]
+            papers = [
+                published(method, titles[t], inductive=inductive) if of_paper else None
+                for t in tasks
+            ]
             known = [figure for figure in papers if figure is not None]
             by_task.append([fmean(seed) for seed in zip(*by_task, strict=True)])
             papers.append(fmean(known) if len(known) == len(tasks) else None)
             self.cells[method] = {
-                task: Cell(fmean(seeds), stdev(seeds) if len(seeds) > 1 else None, len(seeds), paper)
+                task: Cell(
+                    fmean(seeds), stdev(seeds) if len(seeds) > 1 else None, len(seeds), paper
+                )
                 for task, seeds, paper in zip([*tasks, "mean"], by_task, papers, strict=True)
             }
 
     def rows(self) -> list[list[str]]:
         ours, papers = [], []
         for method, cells in self.cells.items():
-            spreads = ("" if c.deviation is None else f" ± {c.deviation:.1f}" for c in cells.values())
-            ours.append([method, *(f"{c.mean:.1f}{s}" for c, s in zip(cells.values(), spreads, strict=True))])
+            spreads = (
+                "" if c.deviation is None else f" ± {c.deviation:.1f}" for c in cells.values()
+            )
+            ours.append(
+                [
+                    method,
+                    *(f"{c.mean:.1f}{s}" for c, s in zip(cells.values(), spreads, strict=True)),
+                ]
+            )
             figures = ["" if c.paper is None else f"{c.paper + 1e-9:.1f}" for c in cells.values()]
             papers += [[f"Paper: {method}", *figures]] if any(figures) else []
         return ours + papers

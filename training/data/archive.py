@@ -30,7 +30,9 @@ def extract(archive: Path, folder: Path, remedy: str, shown: str | None = None) 
                     shutil.copyfileobj(source, target)
         staging.rename(folder)
     except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, ValueError) as error:
-        raise InputError(f"Cannot unpack {shown or archive}: {first_line(error)}. {remedy}") from error
+        raise InputError(
+            f"Cannot unpack {shown or archive}: {first_line(error)}. {remedy}"
+        ) from error
     finally:
         shutil.rmtree(staging, ignore_errors=True)
 

@@ -26,7 +26,9 @@ def write_digits(printed: Path, handwritten: Path, unseen: Path) -> None:
     for number, index in enumerate(rng.permutation(len(digits.images))):
         image = Image.fromarray((digits.images[index] * 255 / 16).astype(np.uint8))
         image = image.resize((_SIDE, _SIDE), Image.Resampling.BICUBIC)
-        _save(image, unseen if number < _UNSEEN_IMAGES else handwritten, digits.target[index], number)
+        _save(
+            image, unseen if number < _UNSEEN_IMAGES else handwritten, digits.target[index], number
+        )
 
 
 def _printed(digit: int, font: ImageFont.FreeTypeFont, rng: np.random.Generator) -> Image.Image:

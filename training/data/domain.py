@@ -98,7 +98,11 @@ def _labelled_by_any_folder(domain: Domain, known: Container[str]) -> Domain | N
 def _numbered(domain: Domain, classes: Sequence[str], notify: Notify) -> Domain:
     """A list's class numbers, where nothing names them, are positions among the sorted classes."""
     numbers = domain.classes
-    if domain.folder or not numbers or not all(n.isdecimal() and int(n) < len(classes) for n in numbers):
+    if (
+        domain.folder
+        or not numbers
+        or not all(n.isdecimal() and int(n) < len(classes) for n in numbers)
+    ):
         return domain
     notify(
         f"{domain.name} gives class numbers, not names. They are read as positions in the "

@@ -15,9 +15,7 @@ from .pixels import PixelStore
 _FILES_A_TASK = 16
 
 
-def screen(
-    domain: Domain, max_bad_share: float, store: PixelStore, listener: Listener
-) -> Domain:
+def screen(domain: Domain, max_bad_share: float, store: PixelStore, listener: Listener) -> Domain:
     """`domain` with its digests and without unreadable files, each of which is named."""
 
     def check(path: str) -> str | ImageError:

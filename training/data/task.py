@@ -26,7 +26,11 @@ class Task:
         def check(domain: Domain) -> Domain:
             return screen(domain, config.max_bad_share, store, listener).by_content()
 
-        source, target, test = check(self.source), check(self.target), self.test and check(self.test)
+        source, target, test = (
+            check(self.source),
+            check(self.target),
+            self.test and check(self.test),
+        )
         if lost := sorted(set(self.source.classes) - set(source.classes)):
             raise InputError(
                 f"{source.name} has no readable image of {some(lost)}. Mend or remove that class."
@@ -79,6 +83,8 @@ def read_task(config: TrainConfig, listener: Listener) -> Task:
             listener(Note(text, warning=False))
         return domain.unlabelled()
 
-    reason = "--method oracle" if config.method == "oracle" else "--holdout" if config.holdout else None
+    reason = (
+        "--method oracle" if config.method == "oracle" else "--holdout" if config.holdout else None
+    )
     target = open_matched(config.target, reason)
     return Task(source, target, open_matched(config.test, "--test") if config.test else None)

@@ -52,7 +52,9 @@ class Mcd(Method):
         first, second = (classifier(embedding).softmax(1) for classifier in self._classifiers)
         discrepancy = torch.abs(first - second).sum(1).mean() / 2
         return super().losses(step) | {
-            "source_second": F.cross_entropy(self.second(step.source.embedding), step.source_labels),
+            "source_second": F.cross_entropy(
+                self.second(step.source.embedding), step.source_labels
+            ),
             "discrepancy": -self.config.baseline_weight * step.penalty * discrepancy,
         }
 

@@ -1,4 +1,4 @@
-"""Structurally regularized deep clustering: lines 8 to 13 of Algorithm 1."""
+"""Structurally regularized deep clustering: its work between epochs, and its objective."""
 
 import torch
 import torch.nn.functional as F
@@ -32,7 +32,7 @@ class Srdc(Method):
             else {}
         )
         self._neighbourhood: Neighbourhood | None = None
-        self._first = True
+        self._cluster_share = 1.0
         # Set by `prepare`: each source image's weight, each target image's cluster and soft label.
         self._weights = self._clusters = self._propagated = torch.empty(0)
 
@@ -42,7 +42,10 @@ class Srdc(Method):
 
     def prepare(self, survey: Survey, *, first: bool) -> None:
         """Cluster the target, reset the centres and weigh the source."""
-        self._first = first
+        # Propagated labels steer the start better than k-means does, and take its place.
+        self._cluster_share = (
+            1.0 if first and not self.config.propagation else self.config.kmeans_mix
+        )
         # An untrained classifier has nothing to say; after a warm-up it has.
         trained = not first or self.config.warmup_epochs > 0
         predicted = survey.target.predicted if trained else None
@@ -58,8 +61,6 @@ class Srdc(Method):
             _, source_centroids, target_centres = clustered[space]
             centres.copy_((source_centroids + target_centres) / 2)
         self._clusters, _, target_centres = clustered["pooled"]
-        if self.config.propagation and predicted is not None:
-            self._clusters = predicted
         if self.config.source_selection and not first:
             self._weights = weigh_source(survey, target_centres)
         else:
@@ -79,10 +80,12 @@ class Srdc(Method):
         weights = self._weights[step.source_indexes]
         terms = {}
         for space, (source, target) in log_p.items():
+            factor = self.config.centre_weight if space else 1.0
             if self.config.source_regularisation:
-                terms[f"source{space}"] = equations.source_loss(source, step.source_labels, weights)
+                loss = equations.source_loss(source, step.source_labels, weights)
+                terms[f"source{space}"] = factor * loss
             q = self._auxiliary(target, step.target_indexes)
-            terms[f"target{space}"] = self.config.target_weight * equations.target_loss(q, target)
+            terms[f"target{space}"] = factor * equations.target_loss(q, target)
         terms = equations.ramped(terms, step.penalty, self.config.lambda_scales)
         if self.config.propagation:
             agreement = equations.target_loss(self._propagated[step.target_indexes], log_p[""][1])
@@ -99,16 +102,21 @@ class Srdc(Method):
         q = equations.auxiliary_distribution(
             log_p if self.config.q_gradient else log_p.detach(), self.prior
         )
-        if mix := 1.0 if self._first else self.config.kmeans_mix:
+        if mix := self._cluster_share:
             q = (1 - mix) * q + mix * F.one_hot(self._clusters[indexes], self.classes)
         return q
 
     def _propagate(self, survey: Survey, trained: bool) -> Tensor:
         if self._neighbourhood is None or not self.config.freeze_backbone:
             self._neighbourhood = Neighbourhood(
-                survey.source.views, survey.source_labels, survey.target.views, self.config.neighbours
+                survey.source.views,
+                survey.source_labels,
+                survey.target.views,
+                self.config.neighbours,
             )
-        seeds = survey.target.consensus if trained else self._neighbourhood.first_guess(self.classes)
+        seeds = (
+            survey.target.consensus if trained else self._neighbourhood.first_guess(self.classes)
+        )
         return self._neighbourhood.propagate(seeds)
 
 
@@ -121,7 +129,9 @@ def cluster(
     """
     source, target = (getattr(seen.outputs, space) for seen in (survey.source, survey.target))
     source_centroids = class_centroids(source, survey.source_labels, classes)
-    start = source_centroids if predicted is None else centroids(target, predicted, source_centroids)
+    start = (
+        source_centroids if predicted is None else centroids(target, predicted, source_centroids)
+    )
     clusters, centres = kmeans(target, start)
     return clusters, source_centroids, centres
 

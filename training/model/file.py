@@ -33,7 +33,14 @@ def load_network(file: Path) -> Network:
         network.load_state_dict(safetensors.torch.load_file(file))
     except InputError:
         raise
-    except (safetensors.SafetensorError, OSError, KeyError, TypeError, ValueError, RuntimeError) as error:
+    except (
+        safetensors.SafetensorError,
+        OSError,
+        KeyError,
+        TypeError,
+        ValueError,
+        RuntimeError,
+    ) as error:
         raise InputError(
             f"{file} is damaged or not an srdc model ({first_line(error)}). Restore it from a "
             "copy, or repeat the run's train command with --resume to write it again."

@@ -47,9 +47,12 @@ class Network(nn.Module):
         self.backbone = backbone.module
         self.head = Head(backbone.width, bottleneck, len(classes))
 
+    def normalise(self, images: Tensor) -> Tensor:
+        """[batch, 3, height, width], and channels-last in memory as it stands."""
+        return (images.permute(0, 3, 1, 2).float() - self.mean) / self.std
+
     def pool(self, images: Tensor) -> Tensor:
-        # The permuted tensor is channels-last as it stands.
-        pooled: Tensor = self.backbone((images.permute(0, 3, 1, 2).float() - self.mean) / self.std)
+        pooled: Tensor = self.backbone(self.normalise(images))
         return pooled
 
     def forward(self, images: Tensor) -> Outputs:

@@ -4,8 +4,8 @@ from pathlib import Path
 
 import torch
 
-from serving.errors import InputError, suggest
 from serving.engine import Floats, Scorer
+from serving.errors import InputError, suggest
 from serving.preprocess import Pixels
 from serving.session import DEVICES
 

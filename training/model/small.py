@@ -7,7 +7,13 @@ WIDTH = 128
 
 def small_cnn() -> nn.Module:
     layers: list[nn.Module] = []
-    for inputs, outputs, stride in ((3, 16, 2), (16, 32, 1), (32, 64, 2), (64, 64, 1), (64, WIDTH, 2)):
+    for inputs, outputs, stride in (
+        (3, 16, 2),
+        (16, 32, 1),
+        (32, 64, 2),
+        (64, 64, 1),
+        (64, WIDTH, 2),
+    ):
         layers += [
             nn.Conv2d(inputs, outputs, 3, stride, padding=1, bias=False),
             nn.BatchNorm2d(outputs),

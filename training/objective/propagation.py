@@ -100,13 +100,17 @@ class Neighbourhood:
         for source, target in zip(sources, targets, strict=True):
             source = source[:BLOCK_IMAGES]
             points = [self._embed_target(target_views[rows]) for rows in target.split(_SEARCH_ROWS)]
-            points += [self._embed_source(source_views[rows]) for rows in source.split(_SEARCH_ROWS)]
+            points += [
+                self._embed_source(source_views[rows]) for rows in source.split(_SEARCH_ROWS)
+            ]
             self._blocks.append((source, target, neighbour_graph(torch.cat(points), neighbours)))
 
     def first_guess(self, classes: int) -> Tensor:
         """Target class probabilities from the source centroids alone, before any training."""
         sums = self._source_views.new_zeros(classes, self._source_views.shape[2])
-        pairs = zip(self._source_views.split(CHUNK_ROWS), self._labels.split(CHUNK_ROWS), strict=True)
+        pairs = zip(
+            self._source_views.split(CHUNK_ROWS), self._labels.split(CHUNK_ROWS), strict=True
+        )
         for views, labels in pairs:
             sums.index_add_(0, labels, self._embed_source(views))
         cosines = [self._embed_target(v) @ F.normalize(sums).T for v in chunks(self._target_views)]

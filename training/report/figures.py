@@ -26,7 +26,9 @@ _MAP_DIMENSIONS = 50
 _FEWEST_FOR_TSNE = 10
 
 
-def curves(rows: Sequence[Mapping[str, float]], lines: Mapping[str, str], unit: str, kept: int) -> str:
+def curves(
+    rows: Sequence[Mapping[str, float]], lines: Mapping[str, str], unit: str, kept: int
+) -> str:
     """The columns named by the keys of `lines`, over the epochs."""
     figure = Figure((4.6, 3.2), layout="constrained")
     axes = figure.subplots()
@@ -49,7 +51,9 @@ def feature_map(target: Array, colours: Array, source: Array | None = None) -> s
     axes.scatter(*points[len(target) :].T, s=16, c="#c4c4c4", marker="x", linewidths=0.7)
     palette = np.concatenate([colormaps[name](range(20)) for name in ("tab20", "tab20b")])
     # Tab20's greys would pass for the source, and its light and dark pairs for each other.
-    palette = palette[[*range(0, 14, 2), 16, 18, *range(20, 40, 2), *range(1, 14, 2), *range(21, 40, 2)]]
+    palette = palette[
+        [*range(0, 14, 2), 16, 18, *range(20, 40, 2), *range(1, 14, 2), *range(21, 40, 2)]
+    ]
     axes.scatter(*points[: len(target)].T, s=11, c=palette[colours % len(palette)], linewidths=0)
     axes.set_axis_off()
     return _encode(figure)
@@ -93,7 +97,9 @@ def _flatten(features: Array) -> Array:
     features = features / np.linalg.norm(features, axis=1, keepdims=True).clip(min=1e-12)
     if min(features.shape) < 2 or np.ptp(features, axis=0).max() < 1e-6:
         return np.zeros((len(features), 2))
-    reduced: Array = PCA(min(_MAP_DIMENSIONS, *features.shape), random_state=0).fit_transform(features)
+    reduced: Array = PCA(min(_MAP_DIMENSIONS, *features.shape), random_state=0).fit_transform(
+        features
+    )
     if len(reduced) < _FEWEST_FOR_TSNE:
         return reduced[:, :2]
     tsne = TSNE(perplexity=min(30, (len(reduced) - 1) / 3), max_iter=500, random_state=0)

@@ -57,7 +57,9 @@ def _verdict(config: TrainConfig, state: Checkpoint, p: Predicted, test: Scores 
     how = "the network after its warm-up" if config.warmup_epochs else "the nearest source centroid"
     details.append(f"The starting figure is that of {how}. Target labels are only reported on.")
     gain = p.scores.accuracy - start
-    change = "helped" if gain > _NOISE_POINTS else "hurt" if gain < -_NOISE_POINTS else "changed little"
+    change = (
+        "helped" if gain > _NOISE_POINTS else "hurt" if gain < -_NOISE_POINTS else "changed little"
+    )
     headline = f"Adaptation {change}: {p.scores.accuracy:.1f}% on the target, from {start:.1f}%."
     return Verdict("warn" if change == "hurt" else tone, headline, details)
 
@@ -76,7 +78,9 @@ def _convergence(state: Checkpoint) -> Section:
         "Convergence",
         "In a sound run, few labels change in the last epochs and source accuracy holds.",
         [
-            Picture(figures.curves(rows, percents, "%", state.kept_epoch), "Accuracy and stability"),
+            Picture(
+                figures.curves(rows, percents, "%", state.kept_epoch), "Accuracy and stability"
+            ),
             Picture(figures.curves(rows, losses, "loss", state.kept_epoch), "Terms of the loss"),
         ],
     )
@@ -92,15 +96,23 @@ def _maps(state: Checkpoint, survey: Survey, p: Predicted) -> Section:
         f"t-SNE of {len(rows)} target images, coloured by {meaning}; grey crosses are the source. "
         "Adaptation should leave separate clusters, each on its source class.",
         [
-            Picture(figures.feature_map(target, colours[rows], source), "Before: backbone features"),
-            Picture(figures.feature_map(p.embeddings[rows], colours[rows], embedded), "After: the embedding"),
+            Picture(
+                figures.feature_map(target, colours[rows], source), "Before: backbone features"
+            ),
+            Picture(
+                figures.feature_map(p.embeddings[rows], colours[rows], embedded),
+                "After: the embedding",
+            ),
         ],
     )
 
 
 def _source_weights(source: Domain, survey: Survey, classes: tuple[str, ...]) -> Section:
     _, _, centres = cluster(survey, "pooled", len(classes), survey.target.predicted)
-    weights, labels = weigh_source(survey, centres).cpu().numpy(), survey.source_labels.cpu().numpy()
+    weights, labels = (
+        weigh_source(survey, centres).cpu().numpy(),
+        survey.source_labels.cpu().numpy(),
+    )
     ends, galleries = per_class(len(classes)) // 2, {}
     for k, name in enumerate(classes):
         members = np.flatnonzero(labels == k)

@@ -101,7 +101,9 @@ def _confusion(p: Predicted) -> Section:
 
 def _classes(p: Predicted) -> Section:
     sizes = np.bincount(p.labels, minlength=len(p.classes))
-    table: list[tuple[str | float, ...]] = [("#", "Class", "Images", "", *["Accuracy"] * bool(p.scores))]
+    table: list[tuple[str | float, ...]] = [
+        ("#", "Class", "Images", "", *["Accuracy"] * bool(p.scores))
+    ]
     for k in np.argsort(-sizes, kind="stable"):
         row = (str(k), p.classes[k], str(sizes[k]), float(sizes[k] / sizes.max()))
         accuracy = p.scores.per_class.get(p.classes[k]) if p.scores else None
@@ -132,7 +134,10 @@ def _typical(p: Predicted) -> Section:
 
 def _least_certain(p: Predicted) -> Section:
     captions = (
-        (i, f"{p.classes[p.labels[i]]} {p.confidences[i]:.0%}\n{os.path.basename(p.domain.paths[i])}")
+        (
+            i,
+            f"{p.classes[p.labels[i]]} {p.confidences[i]:.0%}\n{os.path.basename(p.domain.paths[i])}",
+        )
         for i in np.argsort(p.confidences)[:_LEAST_CERTAIN]
     )
     text = "These are the ones worth labelling: add them to the source and train again."

@@ -1,0 +1,42 @@
+"""A temperature for the logits, found without labels.
+
+Clustering makes the network sure of every target image, so they cannot show how sure it should
+be. Blends of two of them can: each is harder than either, and its label is known to be that of the
+stronger image. This is pseudo-calibration (Hu et al., ICML 2024).
+"""
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from serving.parallel import batched
+from serving.preprocess import Pixels
+from training.model.network import Network
+
+_STRONGER_SHARE = 0.65
+_FEWEST_BLENDS = 16
+# It only ever softens: sharpening on so few images could do more harm than good.
+_TEMPERATURES = np.geomspace(1, 5, 81).round(3).tolist()
+
+
+def fit_temperature(network: Network, images: list[Pixels]) -> float:
+    if len(images) < _FEWEST_BLENDS:
+        return 1.0
+    labels = logits_of(network, images).argmax(1)
+    pairs = [i for i in range(len(images)) if labels[i] != labels[i - 1]]
+    if len(pairs) < _FEWEST_BLENDS:
+        return 1.0
+    blends = [_STRONGER_SHARE * images[i] + (1 - _STRONGER_SHARE) * images[i - 1] for i in pairs]
+    logits = logits_of(network, [blend.round().astype(np.uint8) for blend in blends])
+    return best_temperature(logits, labels[pairs])
+
+
+def best_temperature(logits: Tensor, labels: Tensor) -> float:
+    return float(min(_TEMPERATURES, key=lambda t: float(F.cross_entropy(logits / t, labels))))
+
+
+@torch.no_grad()
+def logits_of(network: Network, images: list[Pixels]) -> Tensor:
+    batches = (torch.from_numpy(np.stack(batch)) for batch in batched(images, 4))
+    return torch.cat([network(batch).logits for batch in batches])

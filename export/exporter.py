@@ -1,0 +1,134 @@
+"""Export a run, and keep the file only if it answers as the checkpoint does."""
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+import onnx
+
+from serving.engine import Engine
+from serving.errors import InputError, SrdcError, suggest
+from serving.preprocess import Pixels, Preprocess
+from training.atomic import replacing
+from training.events import Listener, Note, ignore
+from training.hardware import keep_freed_memory, out_of_memory_explained
+from training.model.file import load_network
+from training.model.folding import folded
+from training.runs import Run, find_model
+
+from .confidence import fit_temperature, logits_of
+from .current import CHECKPOINT_KEY
+from .graph import Deployed, to_half, to_onnx
+from .parity import compare
+from .quantise import quantise
+from .samples import made_up_images, target_images
+
+MIN_AGREEMENT = {"fp32": 99.5, "fp16": 98.0, "int8": 95.0}
+
+_CALIBRATION_IMAGES = 96
+_CHECKED_IMAGES = 200
+_MADE_UP_IMAGES = 16
+_FP32_TOLERANCE = 0.01
+
+
+@dataclass(frozen=True, kw_only=True)
+class ExportResult:
+    model: Path
+    precision: str
+    agreement: float
+    """The percentage of checked images that get the checkpoint's top label."""
+    checked_images: int
+    size_bytes: int
+    images_per_second: float
+    """Of the model alone, on `device`."""
+    device: str
+    temperature: float
+    """What the logits are divided by, to calibrate the confidence."""
+
+
+def export_onnx(
+    run: str | os.PathLike[str],
+    out: str | os.PathLike[str] | None = None,
+    *,
+    precision: str = "fp32",
+    min_agreement: float | None = None,
+    images: str | os.PathLike[str] | None = None,
+    listener: Listener = ignore,
+) -> ExportResult:
+    """Write the model of the run folder `run` to `out`, by default the run's `model.onnx`.
+
+    The file is checked on the run's target images, or those in the folder `images`. Below
+    `min_agreement` percent nothing is written, and `SrdcError` is raised.
+    """
+    if precision not in MIN_AGREEMENT:
+        raise InputError(f"Unknown precision '{precision}'. {suggest(precision, MIN_AGREEMENT)}")
+    found = find_model(Path(run))
+    if not isinstance(found, Run):
+        raise InputError(f"{run} is a file, and export starts from a run. Give the run's folder.")
+    file = found.onnx if out is None else Path(out)
+    if file.suffix != ".onnx":
+        raise InputError(f"{file} does not end in .onnx. Choose another --out.")
+    needed = MIN_AGREEMENT[precision] if min_agreement is None else min_agreement
+    keep_freed_memory()
+
+    with replacing(file) as temporary, out_of_memory_explained():
+        temporary.touch()  # An unwritable folder is found now, not after the work.
+        network = folded(load_network(found.model))
+        folder = None if images is None else Path(images)
+        calibration, checked = _images(
+            found, folder, network.metadata.preprocess, precision, listener
+        )
+        listener(Note(f"Exporting {found.folder} in {precision}.", warning=False))
+        deployed = Deployed(network, fit_temperature(network, calibration))
+        model = to_onnx(deployed)
+        if precision == "fp16":
+            model = to_half(model)
+        elif precision == "int8":
+            model = quantise(model, calibration)
+        props = {"srdc.precision": precision, "srdc.temperature": str(deployed.temperature)}
+        props[CHECKPOINT_KEY] = found.model_digest()
+        onnx.helper.set_model_props(model, network.metadata.to_props() | props)
+        temporary.write_bytes(model.SerializeToString())
+
+        # A GPU runs fp32 convolutions at reduced precision, which would blur the check.
+        engine = Engine(temporary, "auto" if precision == "fp16" else "cpu")
+        expected = (logits_of(network, checked) / deployed.temperature).softmax(1)
+        parity = compare(engine, checked, expected.numpy())
+        if parity.agreement < needed:
+            raise SrdcError(
+                f"The {precision} model gives the checkpoint's label on {parity.agreement:.1f}% of "
+                f"{len(checked)} images, under the {needed:g}% required, so {file} was not "
+                "written. Use a higher --precision, or accept it with --min-agreement."
+            )
+        if precision == "fp32" and min_agreement is None and parity.largest_gap > _FP32_TOLERANCE:
+            raise SrdcError(
+                f"The model's probabilities are up to {parity.largest_gap:.3f} from the "
+                f"checkpoint's, so {file} was not written. Upgrade torch and ONNX Runtime, or "
+                "accept it with --min-agreement."
+            )
+    return ExportResult(
+        model=file,
+        precision=precision,
+        agreement=parity.agreement,
+        checked_images=len(checked),
+        size_bytes=file.stat().st_size,
+        images_per_second=parity.images_per_second,
+        device=engine.device,
+        temperature=deployed.temperature,
+    )
+
+
+def _images(
+    run: Run, folder: Path | None, preprocess: Preprocess, precision: str, listener: Listener
+) -> tuple[list[Pixels], list[Pixels]]:
+    """Images to calibrate on, and others to check on."""
+    images = target_images(run, folder, preprocess, _CALIBRATION_IMAGES + _CHECKED_IMAGES)
+    count = min(_CALIBRATION_IMAGES, len(images) // 2)
+    missing = f"{len(images)} target images of {folder or run.folder} can be read"
+    remedy = "Give a folder of them: srdc export --images FOLDER"
+    if precision == "int8" and not count:
+        raise InputError(f"{missing}, and int8 needs at least 2. {remedy}")
+    if not images:
+        listener(Note(f"{missing}, so the check uses made-up ones. {remedy}"))
+        return [], made_up_images(preprocess, _MADE_UP_IMAGES)
+    return images[:count], images[count:]

@@ -1,0 +1,115 @@
+"""Made-up domains, and ways to run the command line."""
+
+import csv
+import json
+import subprocess
+import sys
+import time
+import zlib
+from pathlib import Path
+
+import numpy as np
+import safetensors.torch
+import torch
+from PIL import Image
+from typer.testing import CliRunner
+
+from srdc_cli.app import app
+from training import TrainConfig
+from training.data.task import read_task
+from training.distributed import World
+from training.events import ignore
+from training.hardware import choose_hardware
+from training.loop import Trainer
+from training.scores import label_indexes
+from training.session import make_reader
+
+CLASSES = ("blue", "green", "red")
+TINY_SETTINGS = {
+    "backbone": "small_cnn",
+    "weights": "none",
+    "device": "cpu",
+    "epochs": 3,
+    "min_steps": 6,
+    "batch_size": 16,
+    "bottleneck": 16,
+    "freeze_backbone": False,
+    "freeze_batch_norm": False,
+    "report": False,
+}
+TINY = [part for key, value in TINY_SETTINGS.items() for part in ("--set", f"{key}={value}")]
+COMMAND = [sys.executable, "-m", "srdc_cli"]
+
+
+def picture(colour, seed, shift=0, size=(48, 40)):
+    noise = np.random.default_rng(seed).normal(shift, 12, (*size[::-1], 3))
+    return Image.fromarray((np.array(colour) + noise).clip(0, 255).astype(np.uint8))
+
+
+def colour_of(name):
+    known = {"red": (200, 40, 40), "green": (40, 200, 40), "blue": (40, 40, 200)}
+    return known.get(name.lower()) or tuple(zlib.crc32(ascii(name).encode()).to_bytes(4)[:3])
+
+
+def make_domain(folder, classes=CLASSES, count=4, shift=0):
+    for name in classes:
+        (folder / name).mkdir(parents=True, exist_ok=True)
+        for n in range(count):
+            seed = zlib.crc32(ascii((folder.name, name, n)).encode())
+            picture(colour_of(name), seed, shift).save(folder / name / f"{n}.png")
+    return folder
+
+
+def tiny_config(source, target, **settings):
+    return TrainConfig.preset(
+        "fast", source=str(source), target=str(target), **TINY_SETTINGS | settings
+    )
+
+
+def srdc(*arguments, code=0):
+    result = CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
+    assert result.exit_code == code, result.output
+    return result
+
+
+def srdc_json(*arguments, code=0):
+    return json.loads(srdc(*arguments, "--json", code=code).stdout)
+
+
+def srdc_process(*arguments, code=0, **options):
+    command = [*COMMAND, *map(str, arguments)]
+    result = subprocess.run(command, capture_output=True, text=True, timeout=300, **options)
+    assert result.returncode == code, result.stderr
+    assert "Traceback" not in result.stderr
+    return result
+
+
+def json_lines(text):
+    return [json.loads(line) for line in text.splitlines()]
+
+
+def read_csv(file):
+    with Path(file).open(encoding="utf-8", errors="surrogateescape", newline="") as text:
+        return list(csv.DictReader(text))
+
+
+def same_weights(first, second):
+    a, b = (safetensors.torch.load_file(Path(run, "model.safetensors")) for run in (first, second))
+    return a.keys() == b.keys() and all(torch.equal(a[key], b[key]) for key in a)
+
+
+def make_trainer(config, world=None, hardware=None, images=None):
+    hardware = hardware or choose_hardware(config.device, config.precision)
+    task = read_task(config, ignore)
+    reader = make_reader(config, task.source.classes, hardware, world or World(), ignore)
+    task = task.screened(config, reader.store, ignore)
+    source, target = (d.subset(range(images or len(d))) for d in (task.source, task.target))
+    labels = torch.from_numpy(label_indexes(source, task.source.classes))
+    return Trainer(reader, reader.open(source), labels, reader.open(target.unlabelled()))
+
+
+def wait_for(condition, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.01)

@@ -1,0 +1,174 @@
+import ast
+import os
+import subprocess
+from importlib import metadata
+from pathlib import Path
+
+import pytest
+import torch
+from support import COMMAND, TINY, json_lines, make_domain, read_csv, srdc, srdc_json, srdc_process
+
+from export import diagnosis
+
+ROOT = Path(__file__).parents[2]
+
+
+def test_help_predict_and_evaluating_a_file_never_import_torch(run, model, domains):
+    environment = os.environ | {"PYTHONPROFILEIMPORTTIME": "1"}
+    for command in (
+        ["--help"],
+        ["predict", domains[1], "--model", run],
+        ["evaluate", domains[1], "--model", model],
+    ):
+        lines = srdc_process(*command, env=environment).stderr.splitlines()
+        imported = {line.rpartition("|")[2].strip() for line in lines}
+        assert "typer" in imported
+        assert "torch" not in imported
+
+
+@pytest.mark.parametrize(
+    ("package", "above"),
+    [
+        ("serving", {"serving", "training", "export", "srdc_cli", "torch"}),
+        ("training", {"export", "srdc_cli"}),
+        ("export", {"srdc_cli"}),
+    ],
+)
+def test_imports_point_down(package, above):
+    for file in (ROOT / package).rglob("*.py"):
+        nodes = list(ast.walk(ast.parse(file.read_text())))
+        names = [alias.name for n in nodes if isinstance(n, ast.Import) for alias in n.names]
+        names += [n.module for n in nodes if isinstance(n, ast.ImportFrom) and not n.level]
+        assert not above & {name.partition(".")[0] for name in names}, file
+
+
+def test_the_run_folder(run):
+    names = {
+        "config.toml",
+        "model.safetensors",
+        "checkpoint.pt",
+        "metrics.csv",
+        "predictions.csv",
+        "report.html",
+        "model.onnx",
+    }
+    assert {file.name for file in run.glob("[!.]*")} == names
+    columns = {
+        "loss_source",
+        "loss_target_pooled",
+        "learning_rate",
+        "lambda",
+        "information",
+        "seconds",
+        "target_accuracy",
+    }
+    assert columns < read_csv(run / "metrics.csv")[-1].keys()
+    assert list(read_csv(run / "predictions.csv")[0]) == ["path", "label", "confidence"]
+
+
+def test_unreadable_files_get_a_row_and_exit_3(model, tmp_path):
+    folder = make_domain(tmp_path / "set", count=1)
+    (folder / "green" / "bad.jpg").write_text("no")
+    command = ["predict", "set", "gone.png", "--model", model]
+    result = srdc(*command, "--format", "jsonl", "--top-k", 2, code=3)
+    rows = json_lines(result.stdout)
+    assert "on cpu" in result.stderr or torch.cuda.is_available()
+    assert [row.get("label") for row in rows] == ["blue", "green", None, "red", None]
+    assert (set(rows[2]), rows[2]["path"], len(rows[0]["top"])) == (
+        {"path", "error"},
+        "set/green/bad.jpg",
+        2,
+    )
+    srdc(*command, "--out", "out.csv", "--top-k", 2, "--min-confidence", 1, code=3)
+    table = read_csv("out.csv")
+    assert list(table[0]) == [
+        "path",
+        "label",
+        "confidence",
+        "label_2",
+        "confidence_2",
+        "unsure",
+        "error",
+    ]
+    assert (table[0]["unsure"], table[2]["label"], table[2]["error"]) == (
+        "true",
+        "",
+        rows[2]["error"],
+    )
+    assert "set/green/bad.jpg: not an image" in srdc(*command, code=3).stdout
+    scores = srdc_json("evaluate", "set", "--model", model, code=3)
+    assert (scores["images"], scores["skipped"]) == (3, 1)
+
+
+def test_accuracy_and_mean_class_accuracy(model, tmp_path):
+    folder = make_domain(tmp_path / "set", ["red", "blue"], count=3)
+    (folder / "blue" / "0.png").rename(folder / "red" / "wrong.png")
+    scores = srdc_json("evaluate", "set", "--model", model)
+    assert scores["per_class"] == {"blue": 100, "red": 75}
+    assert (scores["accuracy"], scores["mean_class_accuracy"]) == pytest.approx((500 / 6, 87.5))
+
+
+def test_names_stay_text(tmp_path):
+    names = ["=1+1", "[bold red]x[link]", '@a,"b"\x1b[31m', os.fsdecode(b"-\xff")]
+    source = make_domain(tmp_path / os.fsdecode(b"+s\xe9"), names).name
+    srdc("train", "--source", source, "--target", source, *TINY, "--epochs", 6, "--out", "run")
+    srdc("train", "--resume", "--out", "run")
+    srdc("export", "run")
+    guarded = {f"'{names[0]}", names[1], f"'{names[2]}", f"'{names[3]}"}
+    assert {row["label"] for row in read_csv("run/predictions.csv")} == guarded
+    command = ["predict", source, "--model", "run"]
+    Path("out.csv").write_bytes(srdc(*command, "--format", "csv").stdout_bytes)
+    assert {(row["label"], row["path"][:3]) for row in read_csv("out.csv")} == {
+        (g, "'+s") for g in guarded
+    }
+    assert {row["label"] for row in json_lines(srdc(*command, "--format", "jsonl").stdout)} == set(
+        names
+    )
+    for shown in (srdc(*command).stdout, srdc("evaluate", source, "--model", "run").stdout):
+        assert names[1] in shown
+        assert "\\x1b[31m" in shown
+
+
+def test_a_closed_pipe_ends_quietly(model, domains):
+    command = [*COMMAND, "predict", *[domains[1]] * 200, "--model", model]
+    with subprocess.Popen(
+        command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
+    ) as process:
+        process.stdout.readline()
+        process.stdout.close()
+        assert len(process.stderr.read().splitlines()) == 1  # Only which device it uses.
+    assert process.returncode == 0
+
+
+def test_predict_refuses_what_it_cannot_do(model, domains):
+    Path("empty").mkdir()
+    assert "Run `srdc train` first" in srdc("predict", domains[1], code=2).stderr
+    assert "no images in empty" in srdc("predict", "empty", "--model", model, code=2).stderr
+    assert "Did you mean 'empty'?" in srdc("predict", "emtpy", "--model", model, code=2).stderr
+    assert (
+        "is a folder"
+        in srdc("predict", domains[1], "--model", model, "--out", "empty", code=2).stderr
+    )
+    hidden = os.environ | {"CUDA_VISIBLE_DEVICES": ""}
+    result = srdc_process(
+        "predict", domains[1], "--model", model, "--device", "cuda", code=2, env=hidden
+    )
+    assert "CUDA cannot be used" in result.stderr
+
+
+def test_doctor(monkeypatch):
+    found = srdc_json("doctor")
+    assert "CPUExecutionProvider" in found["providers"]
+    assert found["versions"]["torch"] == metadata.version("torch")
+    monkeypatch.setattr(metadata, "version", lambda _: "1.0")
+    assert "pip uninstall -y onnxruntime onnxruntime-gpu" in srdc("doctor").stdout
+    if not torch.cuda.is_available():
+        monkeypatch.setattr(diagnosis, "has_driver", lambda: True)
+        assert "Update the driver" in srdc("doctor").stdout
+
+
+def test_demo():
+    result = srdc_json("demo")
+    assert result["adapted_accuracy"] >= result["source_only_accuracy"] + 5
+    assert Path(result["report"]).is_file()
+    assert "not empty" in srdc("demo", "--out", "runs/demo", code=2).stderr

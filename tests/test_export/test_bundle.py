@@ -1,0 +1,75 @@
+import json
+import re
+import subprocess
+import sys
+import sysconfig
+import tomllib
+import venv
+from importlib import metadata
+from pathlib import Path
+
+import httpx
+from packaging.requirements import Requirement
+from support import json_lines, srdc
+
+SCRIPT = """
+import importlib.util, json, sys, shelf
+assert not any(map(importlib.util.find_spec, ["torch", "serving", "fastapi"]))
+print(json.dumps([[r.label, r.confidence] for r in shelf.load().predict(sys.argv[1:])]))
+"""
+
+
+def link(requirements, site):
+    """Stands in for the package index: this environment's copies, and only of what is asked for."""
+    for requirement in map(Requirement, requirements):
+        if requirement.marker and not requirement.marker.evaluate({"extra": ""}):
+            continue
+        try:
+            package = metadata.distribution(requirement.name)
+        except metadata.PackageNotFoundError:
+            package = metadata.distribution(f"{requirement.name}-gpu")
+        for top in {file.parts[0] for file in package.files} - {"..", "__pycache__"}:
+            if not (site / top).exists():
+                (site / top).symlink_to(package.locate_file(top))
+        link(package.requires or [], site)
+
+
+def test_a_bundle_in_an_empty_environment_labels_as_srdc_does(run, domains, tmp_path):
+    srdc("export", run, "--out", "m.onnx", "--bundle", "bundle", "--name", "shelf")
+    expected = json_lines(
+        srdc("predict", domains[1], "--model", "m.onnx", "--format", "jsonl").stdout
+    )
+    assert "'green'" in Path("bundle/README.md").read_text()
+    assert '"-m", "shelf"' in Path("bundle/Dockerfile").read_text()
+    project = tomllib.loads(Path("bundle/pyproject.toml").read_text())["project"]
+    names = {Requirement(line).name for line in project["dependencies"]}
+    assert names == {"numpy", "pillow", "pillow-heif", "onnxruntime"}
+
+    venv.create("env", symlinks=True)
+    python, site = (
+        "env/bin/python",
+        Path(sysconfig.get_path("purelib", "venv", {"base": tmp_path / "env"})),
+    )
+    offline = ["--quiet", "--no-index", "--no-deps"]
+    pip = [sys.executable, "-m", "pip"]
+    subprocess.run([*pip, "wheel", *offline, "--no-build-isolation", "./bundle"], check=True)
+    subprocess.run(
+        [*pip, "--python", python, "install", *offline, *Path().glob("*.whl")], check=True
+    )
+    link(project["dependencies"], site)
+    found = subprocess.check_output(
+        [python, "-I", "-c", SCRIPT, *(row["path"] for row in expected)]
+    )
+    assert json.loads(found) == [[row["label"], row["confidence"]] for row in expected]
+
+    serve = [python, "-I", "-m", "shelf", "--port", "0"]
+    assert "[server] extra" in subprocess.run(serve, capture_output=True, text=True).stderr
+    link(project["optional-dependencies"]["server"], site)
+    with subprocess.Popen(serve, stderr=subprocess.PIPE, text=True) as server:
+        try:
+            url = next(m[0] for line in server.stderr if (m := re.search(r"http://\S+", line)))
+            body = Path(expected[0]["path"]).read_bytes()
+            reply = httpx.post(f"{url}/predict", content=body, trust_env=False)
+        finally:
+            server.terminate()
+    assert reply.json()["label"] == expected[0]["label"]

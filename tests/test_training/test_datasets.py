@@ -1,0 +1,174 @@
+import http.server
+import io
+import shutil
+import threading
+import zipfile
+from pathlib import Path
+
+import pytest
+from support import CLASSES, TINY, make_domain, read_csv, srdc, srdc_json
+
+from training.data import archive, download
+
+
+def office31_copy(root):
+    for name in ("amazon", "webcam", "dslr"):
+        make_domain(root / "office31" / name / "images", shift=len(name))
+
+
+def office_home_copy(root, real="Real World"):
+    for name in ("Art", "Clipart", "Product", real):
+        make_domain(root / "OfficeHomeDataset_10072016" / name)
+
+
+def imageclef_copy(root, pattern="list/{}List.txt"):
+    for name in "cip":
+        folder = make_domain(root / "image_CLEF" / name)
+        lines = []
+        for k, label in enumerate(CLASSES):
+            for file in sorted((folder / label).iterdir()):
+                lines.append(f"{name}/{file.rename(folder / f'{k}_{file.name}').name} {k}\n")
+            (folder / label).rmdir()
+        listing = root / "image_CLEF" / pattern.format(name)
+        listing.parent.mkdir(exist_ok=True)
+        listing.write_text("".join(lines))
+
+
+@pytest.mark.parametrize(
+    ("make", "source", "target"),
+    [
+        (office31_copy, "amazon", "W"),
+        (office_home_copy, "Ar", "Real_World"),
+        (lambda root: office_home_copy(root, "Real_World"), "Real World", "Cl"),
+        (office_home_copy, "product", "Rw"),
+        (imageclef_copy, "C", "i"),
+        (lambda root: imageclef_copy(root, "{}_list.txt"), "p", "c"),
+    ],
+)
+def test_layouts_train(make, source, target, tmp_path):
+    make(tmp_path / "data")
+    assert (
+        srdc_json("train", "--source", source, "--target", target, *TINY)["target_accuracy"] == 100
+    )
+
+
+def test_benchmark_tables_and_continuing(tmp_path):
+    office31_copy(tmp_path / "data")
+    command = ["benchmark", "office31", "--tasks", "a:w,d:a", "--out", "b", *TINY]
+    first = srdc_json(*command, "--seeds", 1)["results"]
+    assert [(r["task"], r["method"]) for r in first] == [
+        (task, method)
+        for method in ("source-only", "srdc")
+        for task in ("amazon:webcam", "dslr:amazon")
+    ]
+    written = {file: file.stat().st_mtime_ns for file in Path("b").rglob("model.safetensors")}
+    assert "selected with target labels" in srdc(*command, "--seeds", 2).stdout
+    assert written == {file: file.stat().st_mtime_ns for file in written}
+    assert "| Paper: srdc | 95.7 | 76.7 | 86.2 |" in Path("b/results.md").read_text()
+    assert {row["seeds"] for row in read_csv("b/results.csv")} == {"2"}
+    assert "epochs was 3" in srdc(*command, "--epochs", 4, code=2).stderr
+
+
+@pytest.mark.parametrize(
+    ("make", "name", "tasks"),
+    [(office_home_copy, "office-home", 12), (imageclef_copy, "imageclef-da", 6)],
+)
+def test_benchmark_runs_every_task(make, name, tasks, tmp_path):
+    make(tmp_path / "data")
+    results = srdc_json("benchmark", name, "--seeds", 1, "--methods", "srdc", *TINY, "--epochs", 1)
+    assert len({result["task"] for result in results["results"]}) == tasks
+    assert "Paper: srdc" in Path(results["out"], "results.md").read_text()
+
+
+def test_benchmark_of_any_folder_inductive_and_ablated(domains):
+    command = ["benchmark", domains[0].parent, "--tasks", "s:f", "--seeds", 1, "--out", "b", *TINY]
+    inductive = {r["method"]: r["accuracy"] for r in srdc_json(*command, "--inductive")["results"]}
+    assert list(inductive) == ["source-only", "dann", "mcd", "mcc", "srdc", "oracle"]
+    assert min(inductive.values()) > 60
+    assert [file.parts[-3] for file in Path("b").rglob("model.onnx")] == ["srdc"]
+    assert "no-source-regularisation" in srdc(*command, "--ablation").stdout
+    (metrics,) = Path("b").glob("transductive/*/no-feature-discrimination/0/metrics.csv")
+    assert "loss_target_embedding" not in read_csv(metrics)[0]
+
+
+def zipped(folder, prefix, extra=()):
+    content = io.BytesIO()
+    with zipfile.ZipFile(content, "w") as file:
+        for image in folder.glob("*/*.png"):
+            file.write(image, f"{prefix}{image.relative_to(folder)}")
+        for name in extra:
+            file.writestr(name, "x")
+    return content.getvalue()
+
+
+@pytest.fixture
+def mirror(monkeypatch, domains):
+    """Serves one archive; `script` says what goes wrong in each reply."""
+
+    class Handler(http.server.BaseHTTPRequestHandler):
+        def do_GET(self):
+            start = int(self.headers.get("Range", "bytes=0-")[6:-1])
+            server.asked.append((self.path, start))
+            action = server.script.pop(0) if server.script else "whole"
+            if isinstance(action, int):
+                return self.send_error(action)
+            start = 0 if action == "no ranges" else start
+            body = server.content[start:]
+            self.send_response(206 if start else 200)
+            self.send_header("Content-Length", str(len(body)))
+            self.end_headers()
+            return self.wfile.write(body[:5000] if action == "cut" else body)
+
+        def log_message(self, *_):
+            pass
+
+    with http.server.HTTPServer(("127.0.0.1", 0), Handler) as server:
+        server.asked, server.script = [], []
+        server.content = zipped(domains[1], "office/webcam/images/", ["__MACOSX/._0.png"])
+        threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
+        monkeypatch.setenv("SRDC_MIRROR", f"http://127.0.0.1:{server.server_port}/office")
+        monkeypatch.setenv("no_proxy", "127.0.0.1")
+        monkeypatch.delenv("SRDC_OFFLINE")
+        monkeypatch.setattr(download, "_PAUSES_SECONDS", (0, 0, 0))
+        yield server
+        server.shutdown()
+
+
+@pytest.mark.parametrize("last", ["whole", "no ranges"])
+def test_download_retries_and_resumes(mirror, task, last):
+    mirror.script = [503, "cut", "cut", last]
+    result = srdc("train", *task, "--target", "webcam")
+    assert mirror.asked == [("/office/webcam.zip", start) for start in (0, 0, 5000, 10000)]
+    assert "has 24 images in 3 classes, but Office-31's webcam has 795" in result.stderr
+    assert "Target accuracy: 100.0%" in result.stdout
+    srdc("train", *task, "--target", "webcam")
+    assert len(mirror.asked) == 4
+
+
+@pytest.mark.parametrize(
+    "fault", ["dead", "failing", "not a zip", "escaping", "too large", "offline"]
+)
+def test_a_failed_download_says_what_to_do(mirror, task, domains, fault, monkeypatch):
+    mirror.script = {"dead": [404], "failing": [500] * 9}.get(fault, [])
+    if fault == "not a zip":
+        mirror.content = b"<html>Sign in</html>"
+    if fault == "escaping":
+        mirror.content = zipped(domains[1], "", ["../../escaped.png"])
+    if fault == "too large":
+        monkeypatch.setattr(archive, "MAX_ARCHIVE_BYTES", 1000)
+    if fault == "offline":
+        monkeypatch.setenv("SRDC_OFFLINE", "1")
+    said = srdc("train", *task, "--target", "webcam", code=2).stderr
+    assert f"put it at {Path('data/webcam.zip')}" in said
+    assert not list(Path().rglob("*.png"))
+    assert len(mirror.asked) == {"offline": 0, "failing": 3}.get(fault, 1)
+
+
+@pytest.mark.parametrize("prefix", ["", "images/", "a/b/dslr/"])
+def test_a_local_archive_in_any_nesting(model, domains, prefix, tmp_path, monkeypatch):
+    (tmp_path / "data").mkdir()
+    (tmp_path / "data" / "dslr.zip").write_bytes(zipped(domains[1], prefix))
+    assert srdc_json("evaluate", "dslr", "--model", model)["images"] == 24
+    shutil.move("data/dslr.zip", "mine.zip")
+    monkeypatch.setenv("SRDC_MIRROR", "mine.zip")
+    assert srdc_json("evaluate", "dslr", "--model", model, "--data-root", "other")["images"] == 24

@@ -1,0 +1,64 @@
+import subprocess
+import sys
+from pathlib import Path
+
+import psutil
+import torch
+import torch.distributed as dist
+from support import COMMAND, make_trainer, read_csv, srdc_process, tiny_config, wait_for
+
+from training.distributed import World
+
+LOOPBACK = "lo0" if sys.platform == "darwin" else "lo"
+
+
+def one_step(config, world):
+    trainer = make_trainer(config, world)
+    with torch.no_grad():
+        trainer.method.prepare(trainer.survey(), first=False)
+    trainer.forward.train()
+    terms = trainer.step(next(trainer.batches(0, True)), 0.7)
+    parameters = [*trainer.network.named_parameters(), *trainer.method.named_parameters()]
+    return terms, {name: parameter.grad for name, parameter in parameters}
+
+
+def rank_step(rank, config, folder):
+    dist.init_process_group("gloo", f"file://{folder}/store", rank=rank, world_size=2)
+    torch.save(one_step(config, World(rank, 2)), folder / f"{rank}.pt")
+    dist.destroy_process_group()
+
+
+def test_two_ranks_take_the_step_of_one(domains, tmp_path, monkeypatch):
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", LOOPBACK)
+    # An odd batch, so that the ranks' shares need padding.
+    config = tiny_config(*domains, freeze_batch_norm=True, precision="fp32", batch_size=7)
+    torch.multiprocessing.spawn(rank_step, (config, tmp_path), nprocs=2)
+    expected = one_step(config, World())
+    assert {"centres.pooled", "centres.embedding", "backbone.0.weight"} <= expected[1].keys()
+    for rank in range(2):
+        torch.testing.assert_close(torch.load(f"{rank}.pt"), expected, rtol=1e-3, atol=1e-4)
+
+
+def test_a_dead_rank_stops_the_rest_and_the_run_resumes_on_other_ranks(task, domains, monkeypatch):
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", LOOPBACK)
+    Path("target.txt").write_text("\n".join(paths := sorted(map(str, domains[1].glob("*/*")))[:-1]))
+    command = ["train", *map(str, task), "--target", "target.txt", "--epochs", "12", "--out", "run"]
+    with subprocess.Popen(
+        [*COMMAND, *command, "--devices", "2"], stderr=subprocess.PIPE, text=True
+    ) as job:
+        wait_for(lambda: Path("run/metrics.csv").exists() or job.poll() is not None)
+        ranks = psutil.Process(job.pid).children()
+        next(rank for rank in ranks if rank.environ().get("RANK") == "1").kill()
+        said = job.communicate(timeout=120)[1]
+    assert job.returncode == 1
+    assert "--resume" in said
+    assert not any(rank.is_running() for rank in ranks)
+    assert not Path("run/model.safetensors").exists()
+
+    result = srdc_process(*command, "--resume", "--devices", 3, "--json")
+    assert "Resuming" in result.stderr
+    assert (result.stderr.count("Epoch 12/12  loss"), len(result.stdout.splitlines())) == (1, 1)
+    rows = read_csv("run/predictions.csv")
+    assert [(row["path"], row["label"]) for row in rows] == [
+        (p, Path(p).parent.name) for p in paths
+    ]

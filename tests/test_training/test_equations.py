@@ -1,0 +1,238 @@
+"""Each formula against values worked out by hand or in plain Python."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
+from sklearn.cluster import KMeans
+from support import tiny_config
+
+from training import TrainConfig
+from training.config import METHODS
+from training.methods import build_method
+from training.methods.base import Step
+from training.methods.baselines import reverse_gradient
+from training.model.network import Head, Outputs
+from training.objective import clustering, equations, propagation, schedules
+from training.objective.confusion import class_confusion
+from training.objective.prior import estimate_prior
+from training.scores import calibration_error
+from training.survey import Seen, Survey, see
+
+P = torch.tensor([[0.8, 0.2], [0.64, 0.36], [0.0001, 0.9999]])
+
+
+def close(found, expected):
+    np.testing.assert_allclose(found.detach(), expected, rtol=1e-4, atol=1e-6)
+
+
+def softmax(values):
+    return [math.exp(v) / sum(map(math.exp, values)) for v in values]
+
+
+def plain_q(p):
+    mass = [sum(column) for column in zip(*p, strict=True)]
+    scaled = [[v / math.sqrt(m) for v, m in zip(row, mass, strict=True)] for row in p]
+    return [[v / sum(row) for v in row] for row in scaled]
+
+
+def plain_assignment(rows, centres):
+    return [softmax([1 / (1 + math.dist(row, c) ** 2) for c in centres]) for row in rows]
+
+
+def plain_cross_entropy(q, p):
+    return -float(np.sum(np.array(q) * np.log(p))) / len(p)
+
+
+def test_equation_2():
+    # The class masses are 1.44 and 0.56.
+    first = (0.8 / 1.2) / (0.8 / 1.2 + 0.2 / math.sqrt(0.56))
+    close(equations.auxiliary_distribution(P[:2].log())[0], [first, 1 - first])
+    close(equations.auxiliary_distribution(P.log()), plain_q(P.tolist()))
+
+
+def test_equation_2_leaves_p_alone_when_it_meets_the_prior():
+    close(equations.auxiliary_distribution(P.log(), P.mean(0)), P)
+
+
+def test_equations_3_and_5():
+    q = torch.tensor([[1.0, 0.0], [0.5, 0.5]])
+    expected = -(math.log(0.8) + (math.log(0.64) + math.log(0.36)) / 2) / 2
+    close(equations.target_loss(q, P[:2].log()), expected)
+
+
+def test_equations_4_and_9():
+    found = equations.soft_assignment(torch.tensor([[1.0, 2]]), torch.tensor([[1.0, 2], [2, 0]]))
+    close(found.exp(), [softmax([1, 1 / 6])])
+
+
+@pytest.mark.parametrize("weights", [(1, 1), (0.5, 0.9)], ids=["7 and 8", "13 and 14"])
+def test_source_equations(weights):
+    found = equations.source_loss(P[:2].log(), torch.tensor([0, 1]), torch.tensor(weights))
+    close(found, -(weights[0] * math.log(0.8) + weights[1] * math.log(0.36)) / 2)
+
+
+def test_equation_12():
+    features, centres = torch.tensor([[3.0, 4], [0, -2], [5, 0]]), torch.tensor([[2.0, 0], [0, 7]])
+    close(equations.source_weights(features, torch.tensor([0, 1, 1]), centres), [0.8, 0, 0.5])
+
+
+def test_schedules():
+    assert [schedules.rate_factor(p) for p in (0, 0.5, 1)] == pytest.approx(
+        [1, 0.260847, 0.165560], abs=1e-6
+    )
+    assert [schedules.penalty(p) for p in (0, 0.1, 1)] == pytest.approx(
+        [0, 0.462117, 0.999909], abs=1e-6
+    )
+
+
+def random_outputs(images):
+    return Outputs(torch.randn(images, 5), torch.randn(images, 4), torch.randn(images, 3))
+
+
+def prepared(config, source, labels, target, first):
+    method = build_method(config, Head(5, 4, 3))
+    seen = [Seen(o.pooled[:, None], o, o.logits.softmax(1)) for o in (source, target)]
+    with torch.no_grad():
+        method.prepare(Survey(seen[0], labels, seen[1]), first=first)
+    indexes = torch.arange(len(labels)), torch.arange(len(target.logits))
+    return method, Step(source, labels, indexes[0], target, indexes[1], 0.3)
+
+
+@pytest.mark.parametrize("scales", ["source", "adaptation"])
+def test_equations_6_10_and_11(scales):
+    torch.manual_seed(0)
+    source, target, labels = random_outputs(6), random_outputs(7), torch.arange(6) % 3
+    config = TrainConfig(source="s", target="t", lambda_scales=scales, source_selection=False)
+    method, step = prepared(config, source, labels, target, first=False)
+
+    def distributions(outputs):
+        centred = ((getattr(outputs, s).tolist(), c.tolist()) for s, c in method.centres.items())
+        return [
+            list(map(softmax, outputs.logits.tolist())),
+            *(plain_assignment(*x) for x in centred),
+        ]
+
+    targets = [plain_cross_entropy(plain_q(p), p) for p in distributions(target)]
+    sources = [plain_cross_entropy(np.eye(3)[labels], p) for p in distributions(source)]
+    assert len(targets) == 3
+    expected = {
+        "source": sum(targets) + 0.3 * sum(sources),
+        "adaptation": sources[0] + 0.3 * (sum(targets) + sum(sources[1:])),
+    }
+    close(sum(method.losses(step).values()), expected[scales])
+
+
+def test_the_first_epoch_and_the_centres_follow_kmeans():
+    torch.manual_seed(0)
+    corners, labels = 10 * torch.eye(5)[:3], torch.arange(3)
+    source = Outputs(corners, corners[:, :4], torch.randn(3, 3))
+    target = Outputs(corners.flip(0) + 1, corners.flip(0)[:, :4] + 1, torch.randn(3, 3))
+    method, step = prepared(TrainConfig(source="s", target="t"), source, labels, target, first=True)
+    close(method.centres["pooled"], corners + 0.5)
+    terms = method.losses(step)
+    close(
+        terms["target"],
+        0.3 * plain_cross_entropy(np.eye(3)[::-1], target.logits.softmax(1).numpy()),
+    )
+    close(terms["source"], plain_cross_entropy(np.eye(3), source.logits.softmax(1).numpy()))
+
+
+def test_kmeans_matches_scikit_learn_across_chunks():
+    points = torch.randn(5000, 4, generator=torch.Generator().manual_seed(0))
+    labels, centres = clustering.kmeans(points, points[:6])
+    peer = KMeans(6, init=points[:6].numpy(), n_init=1, max_iter=5, tol=0).fit(points.numpy())
+    np.testing.assert_allclose(centres, peer.cluster_centers_, atol=1e-3)
+    close(centres[2], points[labels == 2].mean(0))
+
+
+def test_an_empty_cluster_keeps_its_centre():
+    _, centres = clustering.kmeans(torch.tensor([[0.0], [2.0]]), torch.tensor([[0.0], [50.0]]))
+    close(centres, [[1], [50]])
+
+
+def test_cosine_assignment():
+    found = clustering.cosine_assignment(torch.tensor([[3.0, 4]]), 2 * torch.eye(2), 10)
+    close(found.exp(), [softmax([6, 8])])
+
+
+def test_class_confusion():
+    weights = [1 + math.exp(sum(v * math.log(v) for v in row)) for row in P.tolist()]
+    matrix = sum(w * np.outer(row, row) for w, row in zip(weights, P.tolist(), strict=True))
+    matrix /= matrix.sum(1, keepdims=True)
+    close(class_confusion(2 * P.log(), 2), (matrix.sum() - matrix.trace()) / 2)
+
+
+def test_reversed_gradient():
+    x = torch.tensor([2.0], requires_grad=True)
+    (3 * (y := reverse_gradient(x, 0.5))).backward()
+    assert (y.item(), x.grad.item()) == (2, -1.5)
+
+
+def test_propagation_matches_dense_matrices():
+    torch.manual_seed(0)
+    points, seeds = torch.nn.functional.normalize(torch.rand(30, 5)), torch.rand(30, 3)
+    cosines = (points @ points.T).numpy() - 9 * np.eye(30)
+    links = np.where(cosines >= np.sort(cosines)[:, [-4]], cosines**3, 0)
+    links = np.minimum(links, links.T) + 0.05 * (links + links.T)
+    links /= np.sqrt(np.outer(links.sum(1), links.sum(1)))
+    scores = seeds.numpy()
+    for _ in range(20):
+        scores = 0.9 * links @ scores + 0.1 * seeds.numpy()
+    close(
+        propagation.neighbour_graph(points, 4).spread(seeds), scores / scores.sum(1, keepdims=True)
+    )
+
+
+def test_propagation_in_blocks_mends_scattered_mistakes(monkeypatch):
+    monkeypatch.setattr(propagation, "BLOCK_IMAGES", 100)
+    torch.manual_seed(0)
+    labels = torch.arange(240) % 3
+    source, target = (torch.eye(8)[labels, None] + 0.1 * torch.randn(240, 1, 8) + s for s in (0, 5))
+    guesses = torch.where(torch.arange(240) % 10 == 0, (labels + 1) % 3, labels)
+    graph = propagation.Neighbourhood(source, labels, target, 6)
+    assert torch.equal(graph.first_guess(3).argmax(1), labels)
+    assert torch.equal(graph.propagate(torch.eye(3)[guesses]).argmax(1), labels)
+
+
+def test_the_prior_is_uniform_until_the_counts_clearly_are_not():
+    close(estimate_prior(torch.tensor([0] * 40 + [1] * 30 + [2] * 25), 3), [1 / 3] * 3)
+    prior = estimate_prior(torch.tensor([0] * 300 + [1] * 200), 6)
+    assert prior[0] == prior[1] > 8 * prior[2] > 0
+
+
+def test_own_statistics_standardise_the_bottleneck():
+    head, views = Head(5, 4, 3), 3 * torch.randn(50, 2, 5) + 7
+    see(head, views, own_statistics=True)
+    normalised = head.norm(head.project(views.flatten(0, 1))).detach()
+    np.testing.assert_allclose(
+        [normalised.mean(0), normalised.var(0, correction=0)], [[0] * 4, [1] * 4], atol=1e-3
+    )
+
+
+def test_calibration_error():
+    confidences, right = np.array([0.9, 0.9, 0.5, 1.0]), np.array([True, False, True, True])
+    assert calibration_error(confidences, right) == pytest.approx(100 * (0.8 + 0.5) / 4)
+
+
+@settings(derandomize=True, deadline=None, database=None, max_examples=120)
+@given(
+    arrays(np.float32, (2, 4, 12), elements=st.floats(-1e6, 1e6, width=32)),
+    st.sampled_from(METHODS),
+    st.booleans(),
+    st.booleans(),
+)
+def test_losses_and_gradients_are_finite(values, name, paper, first):
+    values = torch.tensor(values, requires_grad=True)
+    source, target = (Outputs(*domain.split([5, 4, 3], 1)) for domain in values)
+    plain = TrainConfig(source="s", target="t", method=name, bottleneck=4)
+    config = plain if paper else tiny_config("s", "t", method=name, bottleneck=4)
+    method, step = prepared(config, source, torch.arange(4) % 3, target, first)
+    loss = sum(method.losses(step).values())
+    loss.backward()
+    assert loss.isfinite()
+    assert values.grad.isfinite().all()

@@ -1,0 +1,224 @@
+import errno
+import os
+import shutil
+import signal
+import subprocess
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import pytest
+import safetensors.torch
+import torch
+from support import COMMAND, picture, read_csv, same_weights, srdc, srdc_json, tiny_config, wait_for
+
+from training import train
+from training.checkpoint import load_checkpoint
+from training.data import cache
+from training.events import EpochDone, ignore
+from training.inputs import Reader
+from training.loop import Trainer
+
+
+def test_killed_processes_resume_to_the_weights_of_an_unbroken_run(task):
+    command = ["train", *map(str, task), "--epochs", "12", "--set", "min_steps=20"]
+    srdc(*command, "--out", "unbroken")
+    run = Path("runs/studio-to-field-srdc")
+    for epochs, stop in ((1, signal.SIGKILL), (3, signal.SIGTERM), (5, signal.SIGINT)):
+        with subprocess.Popen(
+            [*COMMAND, *command, "--resume"],
+            stderr=subprocess.PIPE,
+            text=True,
+            preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+        ) as process:
+            wait_for(
+                lambda n=epochs: (
+                    (run / "metrics.csv").exists() and len(read_csv(run / "metrics.csv")) >= n
+                )
+            )
+            process.send_signal(signal.SIGSTOP)
+            assert "in use by another" in srdc(*command, "--resume", code=2).stderr
+            process.send_signal(stop)
+            process.send_signal(signal.SIGCONT)
+            said = process.communicate(timeout=60)[1]
+        assert not (run / "model.safetensors").exists()
+        if stop != signal.SIGKILL:
+            assert process.returncode == 130
+            assert f"Continue with: srdc train --resume --out {run}" in said
+    assert "has not finished" in srdc("predict", task[3], "--model", run, code=2).stderr
+    assert "Resuming" in srdc("train", "--resume", "--out", run).stderr
+    assert same_weights(run, "unbroken")
+    assert [row["epoch"] for row in read_csv(run / "metrics.csv")] == list(map(str, range(1, 13)))
+
+
+def stop_after(epoch):
+    def listener(event):
+        if isinstance(event, EpochDone) and event.row["epoch"] == epoch:
+            raise KeyboardInterrupt
+
+    return listener
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"freeze_backbone": True},
+        {"method": "mcd"},
+        {"method": "dann"},
+        {"warmup": 0.3, "report": True},
+        {"precision": "fp16"},
+    ],
+    ids=str,
+)
+def test_resuming_is_exact(domains, settings):
+    config = tiny_config(*domains, **settings)
+    for epoch in (1, 2, 3):
+        with pytest.raises(KeyboardInterrupt):
+            train(config, "broken", resume=True, listener=stop_after(epoch))
+    assert same_weights(train(config, "broken", resume=True).run, train(config, "whole").run)
+
+
+def test_changed_settings_or_data_are_refused(task, domains):
+    shutil.copytree(domains[1], "t")
+    command = ["train", *task, "--target", "t", "--out", "run"]
+    srdc(*command)
+    assert "exists and is not empty" in srdc(*command, code=2).stderr
+    assert "seed was 0 and is now 1" in srdc(*command, "--resume", "--seed", 1, code=2).stderr
+    picture((1, 2, 3), 0).save("t/red/3.png")
+    said = srdc(*command, "--resume", code=2).stderr
+    assert "1 gone; new or changed: " in said
+    assert "t/red/3.png" in said
+    srdc(*command, "--resume", "--target", domains[1])  # The same images, from elsewhere.
+
+
+def test_a_folder_that_is_no_run_is_left_alone(task, tmp_path):
+    (tmp_path / "mine").mkdir()
+    (tmp_path / "mine" / "thesis.txt").touch()
+    srdc("train", *task, "--out", "mine", "--resume", code=2)
+    assert os.listdir("mine") == ["thesis.txt"]
+    assert (
+        "Cannot write mine/thesis.txt/run"
+        in srdc("train", *task, "--out", "mine/thesis.txt/run", code=1).stderr
+    )
+
+
+@pytest.mark.parametrize(
+    ("fault", "words"),
+    [("disk", "No space left"), ("memory", "Out of memory"), ("nan", "not finite in epoch 2")],
+)
+def test_the_last_good_state_survives(task, run, fault, words, monkeypatch):
+    honest, write = Trainer.train_epoch, Path.write_bytes
+
+    def full(path, content):
+        write(path, bytes(content)[:10])
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    def faulty(self, epoch, adapting):
+        if epoch == 1 and fault == "disk":
+            patch.setattr(Path, "write_bytes", full)
+        if epoch == 1 and fault == "memory":
+            torch.empty(2**60, dtype=torch.uint8)
+        if epoch == 1 and fault == "nan":
+            self.network.head.classifier.weight.data[0] = torch.nan
+        return honest(self, epoch, adapting)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Trainer, "train_epoch", faulty)
+        assert words in srdc("train", *task, "--out", "run", code=1).stderr
+    assert len(load_checkpoint(Path("run/checkpoint.pt")).history) == 1
+    assert not list(Path("run").glob("*.partial"))
+    srdc("train", *task, "--out", "run", "--resume")
+    assert same_weights("run", run)
+
+
+class MakesAFolder:
+    def __reduce__(self):
+        return os.mkdir, ("ran",)
+
+
+@pytest.mark.parametrize("kind", ["cut", "flipped", "foreign", "code", "newer"])
+def test_bad_checkpoints_are_refused(run, task, kind):
+    file = Path(shutil.copytree(run, "run"), "checkpoint.pt")
+    content = bytearray(file.read_bytes())
+    content[len(content) // 2] ^= 1
+    file.write_bytes(content[:1000] if kind == "cut" else content)
+    if saved := {"foreign": {"a": 1}, "code": MakesAFolder(), "newer": {"format": 2}}.get(kind):
+        torch.save(saved, file)
+    said = srdc("train", "--resume", "--out", "run", code=2).stderr
+    assert f"{file} {'has format version 2' if kind == 'newer' else 'is damaged'}" in said
+    if kind == "code":
+        assert "more than tensors" in srdc("train", *task, "--weights", file, code=2).stderr
+    assert not Path("ran").exists()
+    assert same_weights("run", run)
+
+
+def test_a_damaged_model_is_named_and_can_be_written_again(run, domains):
+    file = Path(shutil.copytree(run, "run"), "model.safetensors")
+    safetensors.torch.save_file({"a": torch.ones(1)}, file, {"srdc.format": "7"})
+    assert "format version 7" in srdc("export", "run", code=2).stderr
+    file.write_bytes(b"junk")
+    assert f"{file} is damaged" in srdc("evaluate", domains[1], "--model", "run", code=2).stderr
+    srdc("train", "--resume", "--out", "run", "--set", "report=false")
+    assert same_weights("run", run)
+
+
+@pytest.fixture
+def frozen(task, monkeypatch, tmp_path):
+    monkeypatch.setenv("SRDC_CACHE", str(tmp_path / "cache"))
+    return ["train", *task, "--set", "freeze_backbone=true"]
+
+
+def test_features_are_cached_by_content_weights_and_preprocessing(frozen, domains, monkeypatch):
+    computed, extract = [], Reader.extract
+    monkeypatch.setattr(Reader, "extract", lambda *a: computed.extend(a[4]) or extract(*a))
+
+    def images_computed(*arguments):
+        computed.clear()
+        srdc(*frozen, *arguments)
+        return len(computed)
+
+    assert images_computed("--out", "cold") == 120
+    shutil.copytree(domains[1], "copy")
+    assert images_computed("--target", "copy", "--out", "warm") == 0
+    assert same_weights("cold", "warm")
+    picture((1, 2, 3), 0).save("copy/red/0.png")
+    assert images_computed("--target", "copy") == 2
+    assert images_computed("--seed", 1) == 120  # Other random weights.
+    assert images_computed("--set", "crop_share=0.9") == 120
+
+
+def test_damaged_cache_entries_are_computed_again(frozen):
+    srdc(*frozen, "--out", "first")
+    for kind in cache.KINDS:
+        for n, (_, _, path) in enumerate(list(cache.entries(kind))[::5]):
+            content = Path(path).read_bytes()
+            Path(path).write_bytes([b"", content[:-4], content[:-4] + b"\1\2\3\4"][n % 3])
+    assert "is damaged; it is computed again" in srdc(*frozen, "--out", "second").stderr
+    assert same_weights("first", "second")
+
+
+def test_the_cache_keeps_to_its_cap_and_clears(frozen, monkeypatch, tmp_path):
+    monkeypatch.setenv("SRDC_CACHE_GB", str(100_000 / 2**30))
+    assert "at its cap" in srdc(*frozen).stderr
+    usage = srdc_json("cache")
+    assert 0 < usage["images"]["bytes"] + usage["features"]["bytes"] <= 100_000
+    (tmp_path / "cache" / "mine.txt").touch()
+    assert srdc_json("cache", "--clear")["images"] == {"entries": 0, "bytes": 0}
+    assert (tmp_path / "cache" / "mine.txt").exists()
+
+
+def test_free_space_is_checked_first(frozen, monkeypatch):
+    usage = shutil.disk_usage(".")._replace(free=10)
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: usage)
+    assert "Free some space" in srdc(*frozen, code=1).stderr
+
+
+def test_writers_of_one_entry_never_mix(frozen):
+    def write_and_read(n):
+        notes = []
+        store = cache.Cache(notes.append)
+        store.put("features", "key", bytes([n]) * 100_000)
+        return len(set(store.get("features", "key"))), notes
+
+    with ThreadPoolExecutor(8) as pool:
+        assert list(pool.map(write_and_read, range(64))) == [(1, [])] * 64
+    assert cache.Cache(ignore).get("features", "other") is None

@@ -1,0 +1,75 @@
+import os
+import shutil
+from pathlib import Path
+
+import pytest
+from playwright.sync_api import sync_playwright
+from support import TINY, make_domain, srdc
+
+SHARED = {"tsne": 1, "confidence": 1, "typical": 3, "uncertain": 12}
+
+
+@pytest.fixture(scope="module")
+def browser():
+    found = filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome")))
+    if not (path := os.environ.get("CHROMIUM") or next(found, None)):
+        pytest.skip("Chromium is not on PATH; install it or set CHROMIUM")
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=path)
+
+
+# For each picture: its section, and how many shades it has (a blank one has one).
+PICTURES = """() => [...document.images].map(image => {
+    const pen = new OffscreenCanvas(64, 64).getContext('2d');
+    pen.drawImage(image, 0, 0, 64, 64);
+    return [image.closest('section').id, new Set(pen.getImageData(0, 0, 64, 64).data).size];
+})"""
+
+
+def check(browser, file, least):
+    """Opens the page on a phone's screen, and returns it and its sections' ids."""
+    page, problems = browser.new_page(viewport={"width": 375, "height": 800}), []
+    page.on("console", lambda message: problems.append(message.text))
+    page.on("pageerror", lambda error: problems.append(error))
+    page.on("request", lambda r: r.url.startswith(("file:", "data:")) or problems.append(r.url))
+    page.goto(Path(file).absolute().as_uri())
+    pictures = page.evaluate(PICTURES)
+    assert problems == []
+    assert min(shades for _, shades in pictures) > 4
+    for section, count in least.items():
+        assert sum(name == section for name, _ in pictures) >= count, section
+    assert page.evaluate("document.documentElement.scrollWidth") <= 375
+    assert page.locator("#sizes .bar").count() >= 3
+    return page
+
+
+def test_labelled_run(browser, run):
+    page = check(
+        browser,
+        run / "report.html",
+        SHARED | {"convergence": 2, "tsne": 2, "confusion": 1, "weights": 12},
+    )
+    assert "100.0% on the target" in page.inner_text("#verdict h2")
+
+
+def test_unlabelled_run_keeps_names_as_text(browser, tmp_path):
+    names = ["<img src=x onerror=alert(1)>", '"$\\frac$ & {{7*7}}', "猫", os.fsdecode(b"caf\xe9")]
+    make_domain(tmp_path / "s", names)
+    for n, file in enumerate(make_domain(tmp_path / "t", names).glob("*/*.png")):
+        shutil.move(file, tmp_path / "t" / f'"><b>{n}.png')
+    srdc("train", "--source", "s", "--target", "t", "--out", "run", *TINY, "--set", "report=true")
+    page = check(browser, "run/report.html", SHARED | {"convergence": 2, "tsne": 2, "weights": 12})
+    assert "accuracy is unknown" in page.inner_text("#verdict")
+    assert all(name in page.inner_text("#sizes") for name in names[:3])
+    assert page.locator("#confusion, b").count() == 0
+    srdc("evaluate", "s", "--model", "run", "--report", "named.html")
+    check(browser, "named.html", {"confusion": 1})
+
+
+def test_evaluation_with_and_without_labels(browser, model, domains, tmp_path):
+    srdc("evaluate", domains[1], "--model", model, "--report", "labelled.html")
+    check(browser, "labelled.html", SHARED | {"confusion": 1})
+    Path("paths.txt").write_text("\n".join(map(str, domains[1].glob("*/*"))))
+    assert "use --report" in srdc("evaluate", "paths.txt", "--model", model, code=2).stderr
+    srdc("evaluate", "paths.txt", "--model", model, "--report", "plain.html")
+    assert check(browser, "plain.html", SHARED).locator("#confusion").count() == 0
