@@ -76,7 +76,7 @@ def _check_runtime(found: Diagnosis) -> None:
     import onnx.parser
 
     model = onnx.parser.parse_model(
-        '<ir_version: 8, opset_import: ["" : 17]> probe (float[1] x) => (float[1] y) { y = Relu(x) }'
+        '<ir_version: 8, opset_import: ["" : 17]> g (float[1] x) => (float[1] y) { y = Relu(x) }'
     ).SerializeToString()
     found.providers += create_session(model).get_providers()
     session, reason = try_cuda(model)

@@ -7,27 +7,24 @@ import signal
 import sys
 from collections.abc import Callable
 from contextlib import suppress
-from typing import ParamSpec
 
 import typer
 
 from .console import say
 
-P = ParamSpec("P")
-
 FAILED, BAD_INPUT, SOME_UNREADABLE, INTERRUPTED = 1, 2, 3, 130
 
 
-def guarded(command: Callable[P, None]) -> Callable[P, None]:
+def guarded(command: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(command)
-    def run(*args: P.args, **kwargs: P.kwargs) -> None:
+    def run(**arguments: object) -> None:
         from serving.errors import InputError, SrdcError
 
         if isinstance(sys.stdout, io.TextIOWrapper):
             sys.stdout.reconfigure(errors="backslashreplace")
         previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
         try:
-            command(*args, **kwargs)
+            command(**arguments)
             sys.stdout.flush()
         except KeyboardInterrupt as interrupt:
             say(" ".join(["Interrupted.", *getattr(interrupt, "__notes__", [])]))

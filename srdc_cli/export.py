@@ -68,8 +68,6 @@ def export(
         printable(f"Model: {result.model} ({result.precision}, {result.size_bytes / 1e6:.1f} MB)")
     )
     print(f"Agreement: {result.agreement:.1f}% of {result.checked_images} images")
-    print(
-        f"Speed: {result.images_per_second:.0f} images a second on {result.device}, without decoding"
-    )
+    print(f"Speed: {result.images_per_second:.0f} images a second on {result.device}, model alone")
     if bundle:
         print(printable(f"Bundle: pip install {bundle.absolute()}"))

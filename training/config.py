@@ -26,6 +26,9 @@ PRESETS: dict[str, dict[str, Any]] = {
         "estimate_prior": True,
         "balance_source": True,
         "target_statistics": True,
+        "dann_weight": 0.3,
+        "mcd_weight": 0.3,
+        "mcc_weight": 3.0,
     },
 }
 _CHOICES = {
@@ -143,8 +146,12 @@ class TrainConfig:
     target_statistics: bool = False
     """Normalise the bottleneck with the target's own mean and variance when predicting."""
 
-    baseline_weight: float = 1.0
-    """Multiplies the adaptation term of dann, mcd and mcc."""
+    dann_weight: float = 1.0
+    """Multiplies dann's reversed gradient."""
+    mcd_weight: float = 1.0
+    """Multiplies mcd's discrepancy."""
+    mcc_weight: float = 1.0
+    """Multiplies mcc's class confusion."""
     mcc_temperature: float = 2.5
     """Softens the predictions in mcc."""
 

@@ -39,7 +39,7 @@ class World:
         """The `total` rows of which each rank holds its `share`, with gradients to this rank's."""
         if self.size == 1:
             return rows
-        return cast(Tensor, _Gather.apply(rows, self))[:total]  # type: ignore[no-untyped-call]
+        return cast(Tensor, _Gather.apply(rows, self))[:total]
 
     def copy_from_leader(self, module: nn.Module) -> None:
         if self.size > 1:

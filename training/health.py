@@ -29,7 +29,8 @@ def signals(before: Survey, after: Survey) -> Row:
 
 def troubles(history: Sequence[Row], config: TrainConfig) -> dict[str, str]:
     """What is wrong with the last epoch of `history`, by kind, in plain words."""
-    row, found = history[-1], {}
+    row = history[-1]
+    found: dict[str, str] = {}
     adapted = history[config.warmup_epochs :]
     if not config.adapts or not adapted:
         return found

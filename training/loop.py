@@ -106,7 +106,7 @@ class Trainer:
         else:
             terms = supervised_losses(source.logits, labels)
         self.optimiser.zero_grad()
-        self.scaler.scale(torch.stack(list(terms.values())).sum()).backward()  # type: ignore[no-untyped-call]
+        self.scaler.scale(torch.stack(list(terms.values())).sum()).backward()
         self.scaler.step(self.optimiser)
         self.scaler.update()
         return {name: term.detach() for name, term in terms.items()}
@@ -127,7 +127,7 @@ class Trainer:
         draws = [rng.integers(2**62, size=order.shape) for order in orders]
 
         def load(step: int) -> list[Batch]:
-            batches = []
+            batches: list[Batch] = []
             for inputs, order, draw in zip((self.source, self.target), orders, draws, strict=False):
                 mine = (self.world.share(values[step].tolist()) for values in (order, draw))
                 indexes = torch.from_numpy(order[step])

@@ -70,8 +70,8 @@ def conclude(
             run=run.folder,
             epochs=config.epochs,
             kept_epoch=state.kept_epoch,
-            target_accuracy=scores and scores.accuracy,
-            test_accuracy=test_scores and test_scores.accuracy,
+            target_accuracy=scores.accuracy if scores else None,
+            test_accuracy=test_scores.accuracy if test_scores else None,
         )
 
     return world.on_leader(write)

@@ -43,7 +43,7 @@ class Recorder:
         scores = score(
             epoch.after.target.outputs.logits.softmax(1).cpu().numpy(), self._target, classes
         )
-        state.accuracies.append(scores and scores.accuracy)
+        state.accuracies.append(scores.accuracy if scores else None)
         row["seconds"] = time.perf_counter() - self._since
         self._since = time.perf_counter()
         state.trainer = self._trainer.state_dict()

@@ -13,7 +13,7 @@ import tomli_w
 from serving.errors import InputError, check_format, suggest
 
 from .atomic import write_text
-from .config import TrainConfig, resolve_preset
+from .config import METHODS, TrainConfig, resolve_preset
 from .data.encodings import marked_encoding
 from .events import Listener, Note
 
@@ -55,10 +55,8 @@ def _idle_settings(config: TrainConfig) -> set[str]:
     idle = {"freeze_batch_norm", "workers"} if config.freeze_backbone else {"views"}
     if config.method != "srdc":
         idle.update(_SRDC_ONLY)
-    if config.method != "mcc":
-        idle.add("mcc_temperature")
-    if config.method not in ("dann", "mcd", "mcc"):
-        idle.add("baseline_weight")
+    others = tuple(f"{method}_" for method in METHODS if method != config.method)
+    idle.update(key for key in _TYPES if key.startswith(others))
     if not config.adapts:
         idle.update(("warmup", "select", "target_statistics"))
     return idle

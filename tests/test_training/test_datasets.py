@@ -82,6 +82,7 @@ def test_benchmark_runs_every_task(make, name, tasks, tmp_path):
 
 def test_benchmark_of_any_folder_inductive_and_ablated(domains):
     command = ["benchmark", domains[0].parent, "--tasks", "s:f", "--seeds", 1, "--out", "b", *TINY]
+    command += ["--set", "min_steps=20"]
     inductive = {r["method"]: r["accuracy"] for r in srdc_json(*command, "--inductive")["results"]}
     assert list(inductive) == ["source-only", "dann", "mcd", "mcc", "srdc", "oracle"]
     assert min(inductive.values()) > 60

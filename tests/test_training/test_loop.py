@@ -61,10 +61,12 @@ def test_permuting_the_target_labels_changes_no_weight(domains, settings, tmp_pa
         folder = tmp_path / "permuted" / files[k].parent.name
         folder.mkdir(parents=True, exist_ok=True)
         shutil.copy(files[n], folder / f"{k}.png")
+    settings = settings | {"min_steps": 20}
     true = train(tiny_config(*domains, **settings))
     permuted = train(tiny_config(domains[0], "permuted", **settings))
     assert same_weights(true.run, permuted.run)
-    assert true.target_accuracy != permuted.target_accuracy
+    assert None not in (true.target_accuracy, permuted.target_accuracy)
+    assert true.target_accuracy > permuted.target_accuracy
 
 
 def test_the_test_set_is_never_trained_on(domains, task):
@@ -86,7 +88,7 @@ def test_the_test_set_is_never_trained_on(domains, task):
 CHANGES = {
     "seed": 1, "image_size": 24, "crop_share": 0.8, "freeze_backbone": True,
     "freeze_batch_norm": True, "bottleneck": 8, "flip": True, "zoom": 0.1, "epochs": 3,
-    "min_steps": 3, "batch_size": 20, "learning_rate": 0.02, "backbone_learning_rate": 0.002,
+    "min_steps": 4, "batch_size": 20, "learning_rate": 0.02, "backbone_learning_rate": 0.002,
     "momentum": 0.0, "weight_decay": 0.1, "warmup": 0.5, "lambda_scales": "source",
     "q_gradient": False, "kmeans_mix": 0.5, "source_regularisation": False,
     "feature_discrimination": False, "source_selection": False, "centre_weight": 0.5,
@@ -102,7 +104,8 @@ def test_every_setting_changes_what_is_learned(domains, tmp_path):
     cases = [
         (base, CHANGES),
         (frozen, {"views": 1}),
-        (mcc, {"baseline_weight": 0.5, "mcc_temperature": 1.0}),
+        *((replace(base, method=m), {f"{m}_weight": 2.0}) for m in ("dann", "mcd")),
+        (mcc, {"mcc_weight": 0.5, "mcc_temperature": 1.0}),
     ]
     for config, changes in cases:
         reference = train(config).run

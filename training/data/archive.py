@@ -49,9 +49,9 @@ def _members(contents: zipfile.ZipFile, domain: str) -> dict[PurePosixPath, zipf
         name = PurePosixPath(entry.filename.replace("\\", "/"))
         if name.is_absolute() or ".." in name.parts or ":" in entry.filename:
             raise ValueError(f"its entry {entry.filename!r} points outside the folder")
-        if has_image_suffix(name.name) and not entry.is_dir():
-            if not any(map(is_clutter, name.parts)):
-                images[name] = entry
+        wanted = has_image_suffix(name.name) and not any(map(is_clutter, name.parts))
+        if wanted and not entry.is_dir():
+            images[name] = entry
     if not images:
         raise ValueError("it holds no images")
     inside = {}

@@ -137,7 +137,7 @@ class Cache:
             self._say_once("full", f"The cache is not being filled. {error}")
 
     def _make_room(self) -> int:
-        """The bytes that may be added, after the oldest entries of a nearly full cache have gone."""
+        """The bytes that may be added, once a nearly full cache has lost its oldest entries."""
         cap = cap_bytes()
         found = sorted(entry for kind in KINDS for entry in entries(kind))
         used = sum(size for _, size, _ in found)

@@ -147,9 +147,9 @@ def _parse_table(text: str, file: Path, exists: Callable[[str], bool]) -> list[R
 
 
 def _columns(rows: list[list[str]], path: int, label: int | None, file: Path) -> list[Row]:
-    if broken := next((cell for row in rows for cell in row if "\n" in cell), None):
-        if any(map(has_image_suffix, re.split(r"[\n,;\t|]", broken))):
-            raise InputError(f"{file} has an unclosed quote at {broken[:40]!r}. Close it.")
+    for cell in (cell for row in rows for cell in row if "\n" in cell):
+        if any(map(has_image_suffix, re.split(r"[\n,;\t|]", cell))):
+            raise InputError(f"{file} has an unclosed quote at {cell[:40]!r}. Close it.")
     cells = [dict(enumerate(row)) for row in rows]
     return [
         (row[path], None if label is None else row.get(label) or None)

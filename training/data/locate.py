@@ -39,9 +39,9 @@ def open_domain(spec: str, root: Path, listener: Listener) -> Domain:
     if download and (len(domain), len(domain.classes)) != (download.images, OFFICE31.classes):
         listener(
             Note(
-                f"{path} has {len(domain)} images in {len(domain.classes)} classes, but Office-31's "
-                f"{download.name} has {download.images} in {OFFICE31.classes}. Results will not "
-                "compare with published ones."
+                f"{path} has {len(domain)} images in {len(domain.classes)} classes, but "
+                f"Office-31's {download.name} has {download.images} in {OFFICE31.classes}. "
+                "Results will not compare with published ones."
             )
         )
     return domain

@@ -27,7 +27,7 @@ class Dann(Method):
         )
 
     def losses(self, step: Step) -> dict[str, Tensor]:
-        scale = self.config.baseline_weight * step.penalty
+        scale = self.config.dann_weight * step.penalty
         source, target = (
             self.critic(reverse_gradient(domain.embedding, scale))
             for domain in (step.source, step.target)
@@ -55,7 +55,7 @@ class Mcd(Method):
             "source_second": F.cross_entropy(
                 self.second(step.source.embedding), step.source_labels
             ),
-            "discrepancy": -self.config.baseline_weight * step.penalty * discrepancy,
+            "discrepancy": -self.config.mcd_weight * step.penalty * discrepancy,
         }
 
 
@@ -64,4 +64,4 @@ class Mcc(Method):
 
     def losses(self, step: Step) -> dict[str, Tensor]:
         confusion = class_confusion(step.target.logits, self.config.mcc_temperature)
-        return super().losses(step) | {"confusion": self.config.baseline_weight * confusion}
+        return super().losses(step) | {"confusion": self.config.mcc_weight * confusion}

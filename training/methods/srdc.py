@@ -70,7 +70,7 @@ class Srdc(Method):
             self.prior = estimate_prior(labels, self.classes)
 
     def losses(self, step: Step) -> dict[str, Tensor]:
-        """Equation 11: the target and source terms, on the classifier and on each set of centres."""
+        """Equation 11: the target and source terms, on the classifier and each set of centres."""
         log_p = {"": (step.source.logits.log_softmax(1), step.target.logits.log_softmax(1))}
         for space, centres in self.centres.items():
             log_p[f"_{space}"] = (

@@ -45,16 +45,17 @@ def curves(
 
 def feature_map(target: Array, colours: Array, source: Array | None = None) -> str:
     """A t-SNE of target features, coloured by class, over the source's in grey."""
-    points = _flatten(target if source is None else np.concatenate([target, source]))
+    x, y = _flatten(target if source is None else np.concatenate([target, source])).T
+    n = len(target)
     figure = Figure((4.6, 4.2), layout="constrained")
     axes = figure.subplots()
-    axes.scatter(*points[len(target) :].T, s=16, c="#c4c4c4", marker="x", linewidths=0.7)
+    axes.scatter(x[n:], y[n:], s=16, c="#c4c4c4", marker="x", linewidths=0.7)
     palette = np.concatenate([colormaps[name](range(20)) for name in ("tab20", "tab20b")])
     # Tab20's greys would pass for the source, and its light and dark pairs for each other.
     palette = palette[
         [*range(0, 14, 2), 16, 18, *range(20, 40, 2), *range(1, 14, 2), *range(21, 40, 2)]
     ]
-    axes.scatter(*points[: len(target)].T, s=11, c=palette[colours % len(palette)], linewidths=0)
+    axes.scatter(x[:n], y[:n], s=11, c=palette[colours % len(palette)], linewidths=0)
     axes.set_axis_off()
     return _encode(figure)
 

@@ -1,9 +1,9 @@
 """The parts of a report that come from predictions alone, with labels or without."""
 
-import os
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
+from pathlib import Path
 
 import numpy as np
 
@@ -136,7 +136,7 @@ def _least_certain(p: Predicted) -> Section:
     captions = (
         (
             i,
-            f"{p.classes[p.labels[i]]} {p.confidences[i]:.0%}\n{os.path.basename(p.domain.paths[i])}",
+            f"{p.classes[p.labels[i]]} {p.confidences[i]:.0%}\n{Path(p.domain.paths[i]).name}",
         )
         for i in np.argsort(p.confidences)[:_LEAST_CERTAIN]
     )
