@@ -2,7 +2,8 @@
 
 import asyncio
 import json
-from collections.abc import AsyncGenerator
+from collections.abc import AsyncGenerator, AsyncIterator
+from contextlib import suppress
 from dataclasses import asdict
 from typing import Annotated, Any
 
@@ -18,6 +19,8 @@ from .errors import ImageTooLargeError, SrdcError
 from .predictor import describe
 
 _BODY_TIMEOUT_SECONDS = 60
+_DISCARD_SECONDS = 5
+_DISCARD_PAUSE_SECONDS = 0.5
 _BINARY = {"type": "string", "format": "binary"}
 _FILES = {"type": "object", "properties": {"files": {"type": "array", "items": _BINARY}}}
 _REQUEST_BODY = {
@@ -83,6 +86,7 @@ def create_app(engine: Engine, *, max_body_bytes: int, max_queue: int) -> FastAP
     ) -> JSONResponse:
         """Label a raw image body, or each file of a multipart form."""
         if slots.locked():
+            await _discard(request, request.stream())
             raise _busy()
         multipart = request.headers.get("content-type", "").lower().startswith("multipart/")
         async with slots:
@@ -114,18 +118,31 @@ def _busy() -> HTTPException:
 async def _read_body(request: Request, limit: int) -> bytes:
     too_large = HTTPException(413, f"The body is over {limit} bytes. Send a smaller image.")
     declared = request.headers.get("content-length", "")
+    chunks = request.stream()
     if declared.isdecimal() and int(declared) > limit:
+        await _discard(request, chunks)
         raise too_large
     body = bytearray()
     try:
         async with asyncio.timeout(_BODY_TIMEOUT_SECONDS):
-            async for chunk in request.stream():
+            async for chunk in chunks:
                 body += chunk
                 if len(body) > limit:
+                    await _discard(request, chunks)
                     raise too_large
     except (TimeoutError, ClientDisconnect) as error:
         raise HTTPException(408, "The body did not arrive in time. Send it again.") from error
     return bytes(body)
+
+
+async def _discard(request: Request, chunks: AsyncIterator[bytes]) -> None:
+    """Let a refused body arrive, for a while: a client that is cut off never sees the status."""
+    if "expect" in request.headers:  # This client waits to be asked for the body.
+        return
+    with suppress(TimeoutError, ClientDisconnect, StopAsyncIteration):
+        async with asyncio.timeout(_DISCARD_SECONDS):
+            while True:
+                await asyncio.wait_for(anext(chunks), _DISCARD_PAUSE_SECONDS)
 
 
 async def _read_files(request: Request, body: bytes) -> list[tuple[str | None, bytes]]:

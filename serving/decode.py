@@ -3,6 +3,7 @@
 import io
 import os
 import stat
+import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -33,6 +34,8 @@ _UPRIGHT = {
     8: Image.Transpose.ROTATE_90,
 }
 _TOO_MANY_PIXELS = f"over the limit of {MAX_PIXELS // 10**6} megapixels; scale it down"
+# A Pillow image reads its file on first use, which two threads must not do at once.
+_LOADING = [threading.Lock() for _ in range(61)]
 
 pillow_heif.register_heif_opener()
 # Pillow warns of large images and damaged tags, both of which are dealt with here.
@@ -49,7 +52,8 @@ def decode(source: ImageSource, short_side: int | None = None) -> Image.Image:
         if isinstance(source, np.ndarray):
             return _normalise(_from_array(source))
         if isinstance(source, Image.Image):
-            return _normalise(source)
+            with _LOADING[(id(source) >> 4) % len(_LOADING)]:
+                return _normalise(source)
         with _open(source) as stream:
             return _normalise(Image.open(stream, formats=_FORMATS), short_side)
     except (ImageError, MemoryError):

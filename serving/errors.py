@@ -7,6 +7,9 @@ from collections.abc import Iterable
 class SrdcError(Exception):
     """The work failed for a reason that the message explains."""
 
+    reported_elsewhere = False
+    """Another process of the same job has the same error, and is the one to show it."""
+
 
 class InputError(SrdcError, ValueError):
     """A file, name or setting that the caller gave cannot be used."""

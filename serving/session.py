@@ -3,6 +3,7 @@
 import ctypes
 import os
 import sys
+from contextlib import redirect_stdout
 from pathlib import Path
 from typing import Any
 
@@ -50,7 +51,8 @@ def try_cuda(content: bytes) -> tuple[Any, str]:
     if not has_driver():
         return None, "no NVIDIA driver was found"
     try:
-        onnxruntime.preload_dlls()
+        with redirect_stdout(sys.stderr):  # It prints its failures, and stdout is for results.
+            onnxruntime.preload_dlls()
         session = create_session(content, _CUDA)
     except Exception as error:
         return None, first_line(error)

@@ -32,7 +32,7 @@ def guarded(command: Callable[..., None]) -> Callable[..., None]:
         except BrokenPipeError:  # The reader, such as `head`, has all that it wants.
             _drop_stdout()
         except SrdcError as error:
-            say(f"Error: {error}", "red", any_rank=True)
+            say(f"Error: {error}", "red", any_rank=not error.reported_elsewhere)
             raise typer.Exit(BAD_INPUT if isinstance(error, InputError) else FAILED) from None
         except MemoryError:
             say("Error: Out of memory. Free some, or lower --batch-size.", "red", any_rank=True)

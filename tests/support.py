@@ -9,7 +9,6 @@ import zlib
 from pathlib import Path
 
 import numpy as np
-import safetensors.torch
 import torch
 from PIL import Image
 from typer.testing import CliRunner
@@ -94,8 +93,8 @@ def read_csv(file):
 
 
 def same_weights(first, second):
-    a, b = (safetensors.torch.load_file(Path(run, "model.safetensors")) for run in (first, second))
-    return a.keys() == b.keys() and all(torch.equal(a[key], b[key]) for key in a)
+    a, b = (Path(run, "model.safetensors").read_bytes() for run in (first, second))
+    return a == b
 
 
 def make_trainer(config, world=None, hardware=None, images=None):

@@ -1,6 +1,7 @@
 """The settings of a run. The defaults are the `paper` preset."""
 
 import math
+import os
 from dataclasses import dataclass, fields
 from typing import Any, Self
 
@@ -169,6 +170,8 @@ class TrainConfig:
             name, value = field.name, getattr(self, field.name)
             if field.type is float and type(value) is int:
                 object.__setattr__(self, name, value := float(value))
+            if field.type is str and isinstance(value, os.PathLike):
+                object.__setattr__(self, name, value := os.fspath(value))
             if type(value) is not field.type:
                 raise InputError(f"{name} must be {_TYPE_NAMES[field.type]}, not {value!r}.")
             if name in _CHOICES and value not in _CHOICES[name]:

@@ -12,7 +12,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor, nn
 
-from serving.errors import InputError, SrdcError
+from serving.errors import InputError, SrdcError, first_line
 
 T = TypeVar("T")
 
@@ -61,7 +61,9 @@ class World:
         dist.broadcast_object_list(outcome, 0)
         result, message, bad_input = outcome
         if message is not None:
-            raise (InputError if bad_input else SrdcError)(message)
+            shared = (InputError if bad_input else SrdcError)(message)
+            shared.reported_elsewhere = not self.leads
+            raise shared
         return cast(T, result)
 
 
@@ -89,6 +91,14 @@ def join(device: torch.device) -> Iterator[World]:
         yield World()
     else:
         dist.init_process_group("nccl" if device.type == "cuda" else "gloo", timeout=_TIMEOUT)
-        yield World(dist.get_rank(), dist.get_world_size())
+        try:
+            yield World(dist.get_rank(), dist.get_world_size())
+        except RuntimeError as error:
+            if not isinstance(error, dist.DistError) and "gloo" not in str(error):
+                raise
+            raise SrdcError(
+                f"Lost contact with another process ({first_line(error)}). Finished epochs are "
+                "saved: add --resume to continue."
+            ) from error
         # Not after an error: that could wait for ever on ranks that are inside a collective.
         dist.destroy_process_group()

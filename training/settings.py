@@ -46,6 +46,10 @@ def resolve(
         listener(Note(f"Preset: {name}{why}.", warning=False))
     elif preset:
         listener(Note(f"The settings file gives every setting, so --preset {preset} adds none."))
+    if config.freeze_backbone and config.weights == "none":
+        listener(
+            Note("The backbone is random and frozen. To train it: --set freeze_backbone=false")
+        )
     for key in flags.keys() & _idle_settings(config) if one_method else ():
         listener(Note(f"{key} has no effect with this method and backbone mode."))
     return config

@@ -58,6 +58,14 @@ def test_routes(server, images, domains):
     assert client.post("/predict", files={"files": (None, path)}).status_code == 422
 
 
+@pytest.mark.parametrize("sent", [0, 40_000_000])
+def test_an_oversized_body_gets_its_status_not_a_reset(server, sent):
+    connection = http.client.HTTPConnection("127.0.0.1", server[1].base_url.port, timeout=30)
+    headers = {"connection": "close", "content-length": "40000000"}
+    connection.request("POST", "/predict", bytes(sent), headers)
+    assert connection.getresponse().status == 413
+
+
 def test_concurrent_clients_get_their_own_answers(server, images):
     def ask(n):
         name = [*CLASSES, None][n % 4]

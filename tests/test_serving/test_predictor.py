@@ -5,7 +5,7 @@ import numpy as np
 import onnx
 import pytest
 from PIL import Image
-from support import CLASSES
+from support import CLASSES, picture
 
 from serving import InputError, Predictor, session
 
@@ -30,6 +30,12 @@ def test_shared_between_threads_and_in_order(model, domains):
         answers = list(pool.map(lambda n: predictor.predict(paths[n:]), range(12)))
     for n, results in enumerate(answers):
         assert [(r.path, r.label) for r in results] == [(str(p), p.parent.name) for p in paths[n:]]
+
+
+def test_one_unread_pillow_image_in_many_threads(model):
+    picture((200, 40, 40), 0, size=(1500, 1500)).save("large.png")
+    results = Predictor(model, threads=8, batch_size=1).predict([Image.open("large.png")] * 8)
+    assert [result.label for result in results] == ["red"] * 8
 
 
 def test_stream_reads_only_a_little_ahead(model, domains):

@@ -52,6 +52,7 @@ def test_a_dead_rank_stops_the_rest_and_the_run_resumes_on_other_ranks(task, dom
         said = job.communicate(timeout=120)[1]
     assert job.returncode == 1
     assert "--resume" in said
+    assert "Traceback" not in said
     assert not any(rank.is_running() for rank in ranks)
     assert not Path("run/model.safetensors").exists()
 

@@ -134,6 +134,11 @@ def test_code_pages_are_proved_by_file_names_or_refused(listed):
         listed("pics/c.png thé vert\r\n".encode("cp1252"))
 
 
+def test_numbers_as_spreadsheets_write_them(listed):
+    text = "```\npath;label\npics/a b.png;1,0\npics/c.png;1.2E+01\npics/thé, noir.png;#N/A\n```"
+    assert [label for _, label in listed(text)] == ["1", "12", None]
+
+
 def test_paths_alone_and_other_columns(listed):
     assert listed("".join(f"{path}\n" for path, _ in ROWS)) == [(path, None) for path, _ in ROWS]
     assert listed("id;label;path\n7;red;pics/c.png\n") == [ROWS[2]]
@@ -143,6 +148,7 @@ def test_paths_alone_and_other_columns(listed):
     ("content", "words"),
     [
         ("", "lists no images"),
+        ("pics/thé, noir.png th".encode() + b"\xe9", "mixes encodings"),
         ("gone/a.png red\n", "None of the images"),
         ("pics/c.png red\npics/c.png blue\n", "Keep one"),
         ("path,size,kind\npics/c.png,1,red\n", "Name the one"),

@@ -200,6 +200,7 @@ def test_the_cache_keeps_to_its_cap_and_clears(frozen, monkeypatch, tmp_path):
     monkeypatch.setenv("SRDC_CACHE_GB", str(100_000 / 2**30))
     assert "at its cap" in srdc(*frozen).stderr
     usage = srdc_json("cache")
+    assert usage["features"]["entries"] > 0
     assert 0 < usage["images"]["bytes"] + usage["features"]["bytes"] <= 100_000
     (tmp_path / "cache" / "mine.txt").touch()
     assert srdc_json("cache", "--clear")["images"] == {"entries": 0, "bytes": 0}

@@ -1,6 +1,7 @@
 """Running a benchmark, and continuing one that stopped."""
 
 import json
+import os
 from collections.abc import Callable
 from dataclasses import asdict, replace
 from itertools import product
@@ -36,6 +37,9 @@ def run_benchmark(
     listener: Listener,
 ) -> list[Result]:
     """Inductive SRDC is scored as it would be shipped: through the file that `export` writes."""
+
+    if int(os.environ.get("WORLD_SIZE", 1)) > 1:
+        raise InputError("A benchmark runs in one process. Start one for each GPU, with --tasks.")
 
     def quieter(event: Event) -> None:
         if not isinstance(event, Note) or event.warning:

@@ -98,6 +98,7 @@ class Cache:
         self._listener = listener
         self._lock = threading.Lock()
         self._room: int | None = None
+        self._image_room = 0
         self._said: set[str] = set()
 
     def get(self, kind: str, key: str) -> memoryview | None:
@@ -121,8 +122,13 @@ class Cache:
         with self._lock:
             if self._room is None:
                 self._room = self._make_room()
-            self._room -= _on_disk(len(content) + _CHECKSUM.size)
-            full = self._room < 0
+                # Images are far larger and far cheaper than features: they leave room for those.
+                self._image_room = self._room * 3 // 4
+            size = _on_disk(len(content) + _CHECKSUM.size)
+            full = size > self._room or (kind == "images" and size > self._image_room)
+            if not full:
+                self._room -= size
+                self._image_room -= size
         if full:
             self._say_once(
                 "full",
@@ -137,9 +143,9 @@ class Cache:
             self._say_once("full", f"The cache is not being filled. {error}")
 
     def _make_room(self) -> int:
-        """The bytes that may be added, once a nearly full cache has lost its oldest entries."""
+        """The bytes that may be added, once a nearly full cache has shed its oldest images."""
         cap = cap_bytes()
-        found = sorted(entry for kind in KINDS for entry in entries(kind))
+        found = [entry for kind in KINDS for entry in sorted(entries(kind))]
         used = sum(size for _, size, _ in found)
         for _, size, path in found if used > 0.9 * cap else ():
             if used <= cap / 2:

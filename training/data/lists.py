@@ -5,25 +5,23 @@ import io
 import os
 import re
 import unicodedata
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from serving.errors import InputError, some
-from serving.folders import has_image_signature, has_image_suffix
+from serving.folders import has_image_suffix
 
 from ..tables import unguard
 from .domain import Domain, fold, folder_names
-from .encodings import marked_encoding
+from .encodings import decodings
 
-MAX_BYTES = 1 << 30
-
-_CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp932", "gbk", "cp949", "cp850", "mac_roman")
 _PATH_HEADERS = (
     *("path", "filepath", "imagepath", "imgpath", "filename", "file", "imagefile", "imagename"),
     *("image", "img", "photo"),
 )
 _LABEL_HEADERS = ("label", "labelname", "class", "classname", "category", "labels", "target")
 _LINES_BEFORE_HEADER = 20
+_NO_VALUE = re.compile(r"nan|n/?a|null|#.*", re.IGNORECASE)
 
 Row = tuple[str, str | None]
 
@@ -33,7 +31,7 @@ def read_list(file: Path, roots: Sequence[Path] = ()) -> Domain:
     home = file.absolute().parent
     bases = [str(base) for base in (home, home.parent, *roots, Path.cwd(), home.parent.parent)]
     readings = []
-    for text in _decodings(file):
+    for text in decodings(file):
         rows = _parse(text, file, lambda path: any(_find(base, path) for base in bases))
         sample = rows[:: max(1, len(rows) // 200)]
         base = max(bases, key=lambda b: sum(bool(_find(b, path)) for path, _ in sample))
@@ -59,39 +57,15 @@ def read_list(file: Path, roots: Sequence[Path] = ()) -> Domain:
             f"{file} is not UTF-8, and its encoding cannot be told: a label may or may not "
             f"be '{example}'. Save it as UTF-8 ('CSV UTF-8' in Excel)."
         )
+    for path, label in zip(paths, labels, strict=True):
+        if label and re.search("[\udc80-\udcff]", label) and label not in path:
+            raise InputError(f"{file} mixes encodings in the label '{label}'. Save it as UTF-8.")
     return _without_repeats(file, paths, _named(paths, labels))
-
-
-def _decodings(file: Path) -> Iterator[str]:
-    """The text of `file`: one reading if the encoding is evident, else one for each code page."""
-    try:
-        if file.stat().st_size > MAX_BYTES:
-            raise InputError(f"{file} is over {MAX_BYTES >> 20} MiB. Give a folder or a list file.")
-        content = file.read_bytes()
-    except OSError as error:
-        raise InputError(f"Cannot read {file}: {error.strerror}. Check its permissions.") from error
-    evident = marked_encoding(content)
-    texts = list(_decode(content, [evident]))
-    if not texts and evident == "utf-8-sig":
-        # Last, the bytes as they are: a list made by `find` holds file names in any encoding.
-        texts = [*_decode(content, _CODE_PAGES), content.decode("utf-8", "surrogateescape")]
-    if not texts or "\0" in texts[0] or has_image_signature(str(file)):
-        raise InputError(
-            f"{file} is not a text file. Give a folder of images, or a list saved as text or CSV."
-        )
-    yield from texts
-
-
-def _decode(content: bytes, encodings: Sequence[str]) -> Iterator[str]:
-    for encoding in encodings:
-        try:
-            yield content.decode(encoding)
-        except UnicodeError:
-            continue
 
 
 def _parse(text: str, file: Path, exists: Callable[[str], bool]) -> list[Row]:
     text = re.sub(r"\r\n?", "\n", text).replace("\ufeff", "").rstrip("\x1a")
+    text = re.sub(r"(?m)^```\w*$", "", text)  # As left by copying from a Markdown page.
     lines = [line.strip() for line in text.split("\n")]
     try:
         table = _parse_table(text, file, exists)
@@ -183,14 +157,26 @@ def _find(base: str, path: str) -> str | None:
 
 def _named(paths: Sequence[str], labels: Sequence[str | None]) -> Sequence[str | None]:
     """Class numbers become the names of the folders that they pair off with."""
-    numbers = [label and re.fullmatch(r"0*(\d+)(?:[.,]0+)?", label) for label in labels]
-    if any(label and not number for label, number in zip(labels, numbers, strict=True)):
+    # Among numbers, these are what a spreadsheet puts where there is no value.
+    present = [None if _NO_VALUE.fullmatch(label or "nan") else label for label in labels]
+    numbers = [label and _whole_number(label) for label in present]
+    if not any(numbers) or any(x and not n for x, n in zip(present, numbers, strict=True)):
         return labels
-    plain = [number[1] if number else None for number in numbers]
-    names = folder_names(paths, plain)
-    if names is None or len(names) < 2 or set(names) == set(names.values()):
-        return [label and re.sub(r"[.,]0+$", "", label) for label in labels]
-    return [label and names[label] for label in plain]
+    names = folder_names(paths, numbers)
+    if names is None or len(names) < 2 or set(names) == set(map(_whole_number, names.values())):
+        # Leading zeros stay, since they may be part of the classes' names.
+        return [
+            x if x and x.isascii() and x.isdecimal() else n
+            for x, n in zip(present, numbers, strict=True)
+        ]
+    return [number and names[number] for number in numbers]
+
+
+def _whole_number(text: str) -> str | None:
+    """`7` for 7, 007, 7.0, 7,0 or 7E+00."""
+    if not re.fullmatch(r"\d{1,15}|\d+[.,]0+|\d([.,]\d+)?[eE]\+0\d", text):
+        return None
+    return str(round(float(text.replace(",", "."))))
 
 
 def _without_repeats(file: Path, paths: Sequence[str], labels: Sequence[str | None]) -> Domain:

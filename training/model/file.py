@@ -18,7 +18,11 @@ def save_network(network: Network, file: Path) -> None:
     architecture = {"backbone": network.architecture, "bottleneck": network.head.norm.num_features}
     props = network.metadata.to_props() | {"srdc.architecture": json.dumps(architecture)}
     tensors = {key: value.cpu().contiguous().clone() for key, value in network.state_dict().items()}
-    write_bytes(file, safetensors.torch.save(tensors, props))
+    content = safetensors.torch.save(tensors, props)
+    # The library writes metadata in random order; sorted, the same network is the same file.
+    end = 8 + int.from_bytes(content[:8], "little")
+    header = json.dumps(json.loads(content[8:end]), sort_keys=True, separators=(",", ":")).encode()
+    write_bytes(file, content[:8] + header.ljust(end - 8) + content[end:])
 
 
 def load_network(file: Path) -> Network:

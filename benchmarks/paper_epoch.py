@@ -1,0 +1,78 @@
+"""An epoch of ResNet-50 under `paper`, against a plain fp32 loop that does the same work.
+
+Usage: python benchmarks/paper_epoch.py OFFICE31
+Both cluster, take the same steps on the same objective, and pass over both domains. The second
+epoch is timed. Weights are random, which costs the same.
+"""
+
+import csv
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import torch
+from measuring import SRDC, measure
+from plain import Files
+from torch.utils.data import DataLoader
+
+from training import TrainConfig
+from training.methods import build_method
+from training.methods.base import Step
+from training.model.backbones import build_backbone
+from training.model.network import Network
+from training.survey import Seen, Survey, see
+
+IMAGES = 96
+BATCH_SIZE = 32
+
+
+def plain_epoch_seconds(source: list[Path], target: list[Path]) -> float:
+    classes = sorted({path.parent.name for path in source})
+    labels = torch.tensor([classes.index(path.parent.name) for path in source])
+    network = Network(build_backbone("resnet50"), 512, classes)
+    method = build_method(TrainConfig(source="", target=""), network.head)
+    parameters = [*network.parameters(), *method.parameters()]
+    optimiser = torch.optim.SGD(parameters, 0.001, momentum=0.9, weight_decay=1e-4)
+
+    @torch.no_grad()
+    def seen(paths: list[Path]) -> Seen:
+        network.eval()
+        batches = DataLoader(Files(paths, network), BATCH_SIZE, num_workers=2)
+        return see(network.head, torch.cat([network.backbone(x) for x in batches])[:, None])
+
+    survey = Survey(seen(source), labels, seen(target))
+    for epoch in range(2):
+        start = time.perf_counter()
+        with torch.no_grad():
+            method.prepare(survey, first=epoch == 0)
+        network.train()
+        loaders = (
+            DataLoader(Files(p, network, True), BATCH_SIZE, num_workers=2) for p in (source, target)
+        )
+        for rows, *images in zip(torch.arange(IMAGES).split(BATCH_SIZE), *loaders, strict=True):
+            outputs = [network.head(network.backbone(x)) for x in images]
+            terms = method.losses(Step(outputs[0], labels[rows], rows, outputs[1], rows, 0.5))
+            optimiser.zero_grad()
+            torch.stack(list(terms.values())).sum().backward()
+            optimiser.step()
+        survey = Survey(seen(source), labels, seen(target))
+    return time.perf_counter() - start
+
+
+def our_epoch_seconds(source: list[Path], target: list[Path]) -> float:
+    with tempfile.TemporaryDirectory() as folder:
+        flags = f"--preset paper --weights none --epochs 2 --batch-size {BATCH_SIZE}".split()
+        for name, paths in (("source", source), ("target", target)):
+            Path(folder, f"{name}.txt").write_text("".join(f"{p} {p.parent.name}\n" for p in paths))
+            flags += [f"--{name}", f"{folder}/{name}.txt"]
+        measure(*SRDC, "train", *flags, "--set", "report=false", "--out", f"{folder}/run")
+        with open(f"{folder}/run/metrics.csv") as metrics:
+            return float(list(csv.DictReader(metrics))[-1]["seconds"])
+
+
+if __name__ == "__main__":
+    domains = [sorted(Path(sys.argv[1], d).absolute().rglob("*.jpg")) for d in ("amazon", "webcam")]
+    source, target = (paths[:: len(paths) // IMAGES][:IMAGES] for paths in domains)
+    ours, plain = our_epoch_seconds(source, target), plain_epoch_seconds(source, target)
+    print(f"plain {plain:.1f} s, srdc {ours:.1f} s: {plain / ours:.2f}x")

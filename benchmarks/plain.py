@@ -1,0 +1,45 @@
+"""The loops that one would write without srdc, to measure against."""
+
+import time
+from collections.abc import Sequence
+from pathlib import Path
+
+import torch
+from PIL import Image
+from torch import Tensor
+from torch.utils.data import DataLoader, Dataset
+from torchvision import transforms
+
+from training.model.network import Network
+
+
+class Files(Dataset[Tensor]):
+    def __init__(self, paths: Sequence[Path], network: Network, augment: bool = False) -> None:
+        sizes = network.metadata.preprocess
+        crops = [transforms.RandomCrop(sizes.crop), transforms.RandomHorizontalFlip()]
+        self.paths = paths
+        self.transform = transforms.Compose(
+            [
+                transforms.Resize(sizes.resize, transforms.InterpolationMode(sizes.interpolation)),
+                *(crops if augment else [transforms.CenterCrop(sizes.crop)]),
+                transforms.ToTensor(),
+                transforms.Normalize(network.mean.flatten() / 255, network.std.flatten() / 255),
+            ]
+        )
+
+    def __len__(self) -> int:
+        return len(self.paths)
+
+    def __getitem__(self, index: int) -> Tensor:
+        image: Tensor = self.transform(Image.open(self.paths[index]).convert("RGB"))
+        return image
+
+
+@torch.inference_mode()
+def eager_seconds(network: Network, paths: Sequence[Path], batch_size: int) -> float:
+    """One fp32 pass in eager PyTorch behind a torchvision loader."""
+    network.eval()
+    start = time.perf_counter()
+    for batch in DataLoader(Files(paths, network), batch_size):
+        network.head(network.backbone(batch)).logits.softmax(1)
+    return time.perf_counter() - start

@@ -1,0 +1,63 @@
+"""32 clients on loopback for a minute, a quarter of whom send a broken image every other time.
+
+Usage: python benchmarks/serve_load.py MODEL.onnx OFFICE31
+"""
+
+import http.client
+import json
+import re
+import subprocess
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+from itertools import count
+from pathlib import Path
+
+import numpy as np
+from measuring import SRDC
+
+from serving import Predictor
+
+CLIENTS = 32
+SECONDS = 60
+
+
+def main(model: Path, office: Path) -> None:
+    images = [path.read_bytes() for path in sorted(office.glob("*/images/*/*.jpg"))[::20]]
+    expected = Predictor(model).predict(images)
+
+    def client(number: int) -> list[tuple[float, bool, bool]]:
+        """Each reply's latency, whether the image was broken, and whether the reply was right."""
+        connection, replies = http.client.HTTPConnection("127.0.0.1", port, timeout=30), []
+        for turn in count():
+            index, broken = (7 * number + turn) % len(images), number % 4 == 0 and turn % 2 == 1
+            if (sent := time.perf_counter()) > start + SECONDS:
+                break
+            # A lost reply raises, and fails the benchmark.
+            connection.request("POST", "/predict", images[index][: 900 if broken else None])
+            reply = connection.getresponse()
+            found = json.load(reply)
+            right = reply.status == 422 if broken else found == expected[index].to_dict()
+            replies.append((time.perf_counter() - sent, broken, right))
+        return replies
+
+    command = [*SRDC, "serve", "--model", str(model), "--port", "0"]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as server:
+        try:
+            assert server.stderr
+            port = next(int(m[1]) for line in server.stderr if (m := re.search(r"1:(\d+) ", line)))
+            start = time.perf_counter()
+            with ThreadPoolExecutor(CLIENTS) as pool:
+                rows = np.array([row for rows in pool.map(client, range(CLIENTS)) for row in rows])
+            elapsed = time.perf_counter() - start
+        finally:
+            server.terminate()
+    p50, p99 = 1000 * np.percentile(rows[:, 0], [50, 99])
+    wrong = int((rows[:, 2] == 0).sum())
+    print(f"{len(rows)} replies, {rows[:, 1].sum():.0f} of them to broken images, {wrong} wrong")
+    print(f"{len(rows) / elapsed:.0f} a second; p50 {p50:.0f} ms, p99 {p99:.0f} ms")
+    sys.exit(bool(wrong))
+
+
+if __name__ == "__main__":
+    main(*map(Path, sys.argv[1:]))
