@@ -17,8 +17,12 @@ class Seen:
     """Pooled features, [images, views, width]. View 0 is the centre crop."""
     outputs: Outputs
     """Of view 0."""
-    consensus: Tensor
-    """Class probabilities, averaged over the views."""
+    averaged: Tensor | None = None
+    """Class probabilities, averaged over the views if there are several."""
+
+    @property
+    def consensus(self) -> Tensor:
+        return self.outputs.logits.softmax(1) if self.averaged is None else self.averaged
 
     @property
     def predicted(self) -> Tensor:
@@ -40,13 +44,14 @@ def see(head: Head, views: Tensor, *, own_statistics: bool = False) -> Seen:
         _adopt_statistics(head, views.flatten(0, 1))
     embedding = views.new_empty(len(views), head.norm.num_features)
     logits = views.new_empty(len(views), head.classifier.out_features)
-    consensus, start = torch.empty_like(logits), 0
+    averaged, start = torch.empty_like(logits) if views.shape[1] > 1 else None, 0
     for chunk in chunks(views):
         rows, start = slice(start, start + len(chunk)), start + len(chunk)
         each = [head(view) for view in chunk.unbind(1)]
         embedding[rows], logits[rows] = each[0].embedding, each[0].logits
-        consensus[rows] = torch.stack([view.logits.softmax(1) for view in each]).mean(0)
-    return Seen(views, Outputs(views[:, 0], embedding, logits), consensus)
+        if averaged is not None:
+            averaged[rows] = torch.stack([view.logits.softmax(1) for view in each]).mean(0)
+    return Seen(views, Outputs(views[:, 0], embedding, logits), averaged)
 
 
 def _adopt_statistics(head: Head, pooled: Tensor) -> None:

@@ -96,7 +96,7 @@ def random_outputs(images):
 
 def prepared(config, source, labels, target, first):
     method = build_method(config, Head(5, 4, 3))
-    seen = [Seen(o.pooled[:, None], o, o.logits.softmax(1)) for o in (source, target)]
+    seen = [Seen(o.pooled[:, None], o) for o in (source, target)]
     with torch.no_grad():
         method.prepare(Survey(seen[0], labels, seen[1]), first=first)
     indexes = torch.arange(len(labels)), torch.arange(len(target.logits))

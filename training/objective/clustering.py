@@ -39,7 +39,11 @@ def class_centroids(features: Tensor, labels: Tensor, classes: int) -> Tensor:
 
 
 def nearest(features: Tensor, centres: Tensor) -> Tensor:
-    return torch.cat([squared_distances(rows, centres).argmin(1) for rows in chunks(features)])
+    # Filled in place: small results between large temporaries would fragment the heap.
+    labels = features.new_empty(len(features), dtype=torch.int64)
+    for rows, found in zip(chunks(features), labels.split(CHUNK_ROWS), strict=True):
+        found.copy_(squared_distances(rows, centres).argmin(1))
+    return labels
 
 
 def kmeans(features: Tensor, centres: Tensor, iterations: int = 5) -> tuple[Tensor, Tensor]:
