@@ -22,7 +22,8 @@ def write_lists(office: Path, out: Path) -> None:
         share = 0.1 ** (rank / (len(classes) - 1))  # From all of a class down to a tenth.
         kept = rng.permutation(len(classes[k]))[: max(1, round(share * len(classes[k])))]
         thinned += [classes[k][i] for i in kept]
-    for name, files in (("third", third), ("thinned", thinned)):
+    few = [file for files in classes[::12] for file in files]
+    for name, files in (("third", third), ("thinned", thinned), ("few", few)):
         (out / f"{name}.txt").write_text(
             "".join(f"{f.absolute()} {f.parent.name}\n" for f in files)
         )

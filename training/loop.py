@@ -20,6 +20,7 @@ from .inputs import Inputs, Reader
 from .methods import build_method
 from .methods.base import Step, supervised_losses
 from .objective import schedules
+from .objective.prior import is_narrow
 from .stepping import Batch, Forward, make_optimiser
 from .survey import Survey, see
 
@@ -43,8 +44,8 @@ class Trainer:
         self.scaler = self.hardware.scaler()
         self.forward: nn.Module = Forward(self.network, self.config, self.hardware, self.world)
         if self.world.size > 1:
-            # Batch statistics are made equal once an epoch, in `run`, not at every step.
-            self.forward = DistributedDataParallel(self.forward, broadcast_buffers=False)
+            self.forward = DistributedDataParallel(self.forward)
+        self._narrow: bool | None = None
         larger = max(len(source), len(target))
         self.steps = max(self.config.min_steps, math.ceil(larger / self.config.batch_size))
 
@@ -69,11 +70,16 @@ class Trainer:
             yield Epoch(epoch + 1, metrics, before, survey)
 
     def survey(self) -> Survey:
-        own = self.config.target_statistics and self.config.adapts
+        config, head = self.config, self.network.head
+        source, target = self.source.views(), self.target.views()
+        labels = self.hardware.send(self.labels)
+        if self._narrow is None or not config.freeze_backbone:
+            estimates = config.method == "srdc" and config.estimate_prior
+            self._narrow = estimates and is_narrow(source, labels, target, self.method.classes)
+        own = config.target_statistics and config.adapts and not self._narrow
         # The target comes last: its statistics are the ones that the network keeps.
-        source = see(self.network.head, self.source.views(), own_statistics=own)
-        target = see(self.network.head, self.target.views(), own_statistics=own)
-        return Survey(source, self.hardware.send(self.labels), target)
+        seen = [see(head, views, own_statistics=own) for views in (source, target)]
+        return Survey(seen[0], labels, seen[1], self._narrow)
 
     def train_epoch(self, epoch: int, adapting: bool) -> dict[str, float]:
         totals: dict[str, Tensor] = defaultdict(
@@ -96,7 +102,7 @@ class Trainer:
     def step(self, batches: list[Batch], penalty: float) -> dict[str, Tensor]:
         """One update, on a source batch and, when adapting, a target batch."""
         batches = [Batch(*map(self.hardware.send, batch)) for batch in batches]
-        source, *target = self.forward(batches)
+        source, *target = self.forward(batches, bool(self._narrow))
         labels = batches[0].labels
         if target:
             indexes = batches[0].indexes, batches[1].indexes

@@ -13,6 +13,11 @@ from .runs import Run
 from .scores import score
 from .tables import write_csv
 
+_NARROW = (
+    "The target seems to show only a few of the classes, so it is adapted to more cautiously. If "
+    "it really has most of them, train again with --set estimate_prior=false."
+)
+
 
 class Recorder:
     def __init__(
@@ -39,6 +44,8 @@ class Recorder:
         self._warned |= troubles.keys()
 
         if epoch.number == config.warmup_epochs + 1:
+            if epoch.before.narrow:
+                self._listener(Note(_NARROW))
             state.start = snapshot(epoch.before, len(classes), trained=config.warmup_epochs > 0)
         scores = score(
             epoch.after.target.outputs.logits.softmax(1).cpu().numpy(), self._target, classes

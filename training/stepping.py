@@ -35,13 +35,17 @@ class Forward(nn.Module):
         super().__init__()
         self.network, self._config, self._hardware, self._world = network, config, hardware, world
 
-    def forward(self, batches: list[Batch]) -> list[Outputs]:
-        outputs = []
+    def forward(self, batches: list[Batch], together: bool) -> list[Outputs]:
+        """Each domain has its own batch statistics, unless the head is to see them `together`."""
         with self._hardware.autocast():
-            for inputs, indexes, _ in batches:  # Apart, so each domain has its own statistics.
-                pooled = inputs if self._config.freeze_backbone else self.network.pool(inputs)
-                outputs.append(self.network.head(self._world.gather(pooled.float(), len(indexes))))
-        return outputs
+            pooled = []
+            for inputs, indexes, _ in batches:
+                share = inputs if self._config.freeze_backbone else self.network.pool(inputs)
+                pooled.append(self._world.gather(share.float(), len(indexes)))
+            if not together:
+                return [self.network.head(rows) for rows in pooled]
+            joint, sizes = self.network.head(torch.cat(pooled)), [len(rows) for rows in pooled]
+        return list(map(Outputs, *(part.split(sizes) for part in joint)))
 
     def train(self, mode: bool = True) -> Self:
         super().train(mode)

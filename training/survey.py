@@ -34,6 +34,8 @@ class Survey:
     source: Seen
     source_labels: Tensor
     target: Seen
+    narrow: bool = False
+    """Whether the target has too few classes to be given statistics of its own."""
 
 
 @torch.no_grad()

@@ -194,8 +194,8 @@ def test_propagation_in_blocks_mends_scattered_mistakes(monkeypatch):
     labels = torch.arange(240) % 3
     source, target = (torch.eye(8)[labels, None] + 0.1 * torch.randn(240, 1, 8) + s for s in (0, 5))
     guesses = torch.where(torch.arange(240) % 10 == 0, (labels + 1) % 3, labels)
-    graph = propagation.Neighbourhood(source, labels, target, 6)
-    assert torch.equal(graph.first_guess(3).argmax(1), labels)
+    graph = propagation.Neighbourhood(propagation.Space(source, labels, target, shared=False), 6)
+    assert torch.equal(graph.space.first_guess(3).argmax(1), labels)
     assert torch.equal(graph.propagate(torch.eye(3)[guesses]).argmax(1), labels)
 
 

@@ -98,8 +98,9 @@ CHANGES = {
 
 
 def test_every_setting_changes_what_is_learned(domains, tmp_path):
-    shutil.copytree(domains[1] / "red", tmp_path / "red")
-    base = tiny_config(domains[0], "red", epochs=2, min_steps=2, precision="fp32")
+    for name in ("red", "green"):  # Skewed enough for the prior to matter, and not narrow.
+        shutil.copytree(domains[0] / name, tmp_path / "two" / name)
+    base = tiny_config(domains[0], "two", epochs=2, min_steps=2, precision="fp32")
     frozen, mcc = replace(base, freeze_backbone=True), replace(base, method="mcc")
     cases = [
         (base, CHANGES),
@@ -116,6 +117,14 @@ def test_every_setting_changes_what_is_learned(domains, tmp_path):
 def test_every_setting_is_documented():
     page = (Path(__file__).parents[2] / "docs" / "settings.md").read_text()
     assert [field.name for field in fields(TrainConfig) if f"`{field.name}`" not in page] == []
+
+
+def test_a_target_of_one_class_is_not_scattered_over_the_others(domains, tmp_path):
+    shutil.copytree(domains[1] / "red", tmp_path / "one" / "red")
+    config, events = tiny_config(domains[0], "one", freeze_backbone=True, min_steps=30), []
+    assert train(config, listener=events.append).target_accuracy == 100
+    assert any(isinstance(e, Note) and "only a few of the classes" in e.text for e in events)
+    assert train(replace(config, estimate_prior=False)).target_accuracy < 80
 
 
 def test_without_source_regularisation_the_source_is_only_a_start(domains):
@@ -139,8 +148,9 @@ def test_the_fp16_scaler_skips_an_overflow_and_goes_on(domains):
 
 @pytest.mark.parametrize("method", ["srdc", "dann", "mcd", "mcc"])
 @pytest.mark.parametrize("paper", [True, False])
-def test_a_step_stays_on_its_device_and_never_reads_a_value(domains, method, paper):
+def test_a_step_stays_on_its_device_and_never_reads_a_value(domains, method, paper, monkeypatch):
     """A meta tensor has no values, so any wait for the device, or tensor left behind, fails."""
+    monkeypatch.setattr("training.loop.is_narrow", lambda *_: True)  # Read once between epochs.
     config = tiny_config(*domains, method=method, precision="fp32")
     if paper:
         config = replace(

@@ -15,7 +15,7 @@ from ..objective.clustering import (
     kmeans,
 )
 from ..objective.prior import estimate_prior
-from ..objective.propagation import Neighbourhood
+from ..objective.propagation import Neighbourhood, Space
 from ..survey import Survey
 from .base import Method, Step
 
@@ -108,16 +108,13 @@ class Srdc(Method):
 
     def _propagate(self, survey: Survey, trained: bool) -> Tensor:
         if self._neighbourhood is None or not self.config.freeze_backbone:
-            self._neighbourhood = Neighbourhood(
-                survey.source.views,
-                survey.source_labels,
-                survey.target.views,
-                self.config.neighbours,
+            space = Space(
+                survey.source.views, survey.source_labels, survey.target.views, shared=survey.narrow
             )
-        seeds = (
-            survey.target.consensus if trained else self._neighbourhood.first_guess(self.classes)
-        )
-        return self._neighbourhood.propagate(seeds)
+            self._neighbourhood = Neighbourhood(space, self.config.neighbours)
+        graph = self._neighbourhood
+        seeds = survey.target.consensus if trained else graph.space.first_guess(self.classes)
+        return graph.propagate(seeds)
 
 
 def cluster(

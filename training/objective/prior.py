@@ -4,9 +4,13 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from .propagation import Space
+
 # Mistakes alone skew the predicted shares of a balanced target by up to about this many nats.
 _SKEW_FROM_MISTAKES = 0.1
 _FLOOR = 0.05
+_FEW_CLASSES = 8
+_FEW_SHARE = 0.55
 
 
 def estimate_prior(predicted: Tensor, classes: int) -> Tensor:
@@ -22,3 +26,15 @@ def estimate_prior(predicted: Tensor, classes: int) -> Tensor:
     explained = _SKEW_FROM_MISTAKES + (classes - 1) / (2 * len(predicted))
     trust = 1 - explained / skew.clamp(min=explained)
     return F.normalize((shares * classes).clamp(_FLOOR, 1) ** trust, p=1, dim=0)
+
+
+def is_narrow(source_views: Tensor, labels: Tensor, target_views: Tensor, classes: int) -> bool:
+    """Whether the target shows only a few of the classes.
+
+    Its mean then says more about those classes than about its setting, and taking it out, as
+    separate statistics do, would scatter the images over the classes that are absent.
+    """
+    guess = Space(source_views, labels, target_views, shared=True).first_guess(classes)
+    shares = guess.argmax(1).bincount() / len(guess)
+    in_use = (-torch.xlogy(shares, shares).sum()).exp()
+    return bool(in_use < min(_FEW_CLASSES, _FEW_SHARE * classes))

@@ -4,7 +4,6 @@ The graph joins both domains. Where they are close, target images get labelled n
 what the source says; where they are far apart, target images only agree with each other.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -19,6 +18,7 @@ _SPREAD = 0.9
 _ITERATIONS = 20
 _ONE_WAY_WEIGHT = 0.05
 _SEARCH_ROWS = 512
+_GUESS_SCALE = 30
 
 
 @dataclass(frozen=True)
@@ -63,64 +63,71 @@ def neighbour_graph(points: Tensor, neighbours: int) -> Graph:
     )
 
 
-Embed = Callable[[Tensor], Tensor]
+class Space:
+    """Both domains' views, [N, V, D], as unit vectors that compare across them.
 
-
-def comparable(source_views: Tensor, target_views: Tensor) -> tuple[Embed, Embed]:
-    """For each domain, a map from views [N, V, D] to unit vectors [N, D] that compare across both.
-
-    Each domain loses its own mean, which is most of the shift, and the features get one scale.
+    The features get one scale. Each domain loses its own mean, which is most of the shift, or
+    with `shared` both lose the source's.
     """
-    moments = [moments_of(views.flatten(0, 1)) for views in (source_views, target_views)]
-    deviation = ((moments[0][1] + moments[1][1]) / 2).sqrt()
-    deviation = deviation + 0.1 * deviation.mean() + 1e-12
 
-    def embed(mean: Tensor) -> Embed:
-        return lambda views: F.normalize(F.normalize((views - mean) / deviation, dim=2).mean(1))
+    def __init__(self, source: Tensor, labels: Tensor, target: Tensor, *, shared: bool) -> None:
+        self.source, self.labels, self.target = source, labels, target
+        self._source_mean, source_variance = moments_of(source.flatten(0, 1))
+        target_mean, target_variance = moments_of(target.flatten(0, 1))
+        self._target_mean = self._source_mean if shared else target_mean
+        deviation = ((source_variance + target_variance) / 2).sqrt()
+        self._deviation = deviation + 0.1 * deviation.mean() + 1e-12
 
-    return embed(moments[0][0]), embed(moments[1][0])
+    def points(self, source_rows: Tensor, target_rows: Tensor) -> Tensor:
+        """The target's rows, then the source's."""
+        parts = (
+            (self.target, target_rows, self._target_mean),
+            (self.source, source_rows, self._source_mean),
+        )
+        return torch.cat(
+            [
+                self._embed(views[some], mean)
+                for views, rows, mean in parts
+                for some in rows.split(_SEARCH_ROWS)
+            ]
+        )
+
+    def first_guess(self, classes: int) -> Tensor:
+        """Target class probabilities from the source centroids alone, before any training."""
+        sums = self.source.new_zeros(classes, self.source.shape[2])
+        for views, labels in zip(chunks(self.source), self.labels.split(CHUNK_ROWS), strict=True):
+            sums.index_add_(0, labels, self._embed(views, self._source_mean))
+        centroids = F.normalize(sums).T
+        cosines = [self._embed(v, self._target_mean) @ centroids for v in chunks(self.target)]
+        return (_GUESS_SCALE * torch.cat(cosines)).softmax(1)
+
+    def _embed(self, views: Tensor, mean: Tensor) -> Tensor:
+        return F.normalize(F.normalize((views - mean) / self._deviation, dim=2).mean(1))
 
 
 class Neighbourhood:
-    """The graph over a source and a target, from their backbone features."""
+    """The graph over a source and a target."""
 
-    def __init__(
-        self, source_views: Tensor, labels: Tensor, target_views: Tensor, neighbours: int
-    ) -> None:
-        self._source_views, self._labels, self._target_views = source_views, labels, target_views
-        self._embed_source, self._embed_target = comparable(source_views, target_views)
-        total = len(source_views) + len(target_views)
-        parts = min(-(-total // BLOCK_IMAGES), len(target_views))
+    def __init__(self, space: Space, neighbours: int) -> None:
+        self.space = space
+        sizes = len(space.source), len(space.target)
+        parts = min(-(-sum(sizes) // BLOCK_IMAGES), len(space.target))
         generator = torch.Generator().manual_seed(0)
         sources, targets = (
-            torch.randperm(len(views), generator=generator).to(labels.device).tensor_split(parts)
-            for views in (source_views, target_views)
+            torch.randperm(size, generator=generator).to(space.labels.device).tensor_split(parts)
+            for size in sizes
         )
         self._blocks = []
         for source, target in zip(sources, targets, strict=True):
             source = source[:BLOCK_IMAGES]
-            points = [self._embed_target(target_views[rows]) for rows in target.split(_SEARCH_ROWS)]
-            points += [
-                self._embed_source(source_views[rows]) for rows in source.split(_SEARCH_ROWS)
-            ]
-            self._blocks.append((source, target, neighbour_graph(torch.cat(points), neighbours)))
-
-    def first_guess(self, classes: int) -> Tensor:
-        """Target class probabilities from the source centroids alone, before any training."""
-        sums = self._source_views.new_zeros(classes, self._source_views.shape[2])
-        pairs = zip(
-            self._source_views.split(CHUNK_ROWS), self._labels.split(CHUNK_ROWS), strict=True
-        )
-        for views, labels in pairs:
-            sums.index_add_(0, labels, self._embed_source(views))
-        cosines = [self._embed_target(v) @ F.normalize(sums).T for v in chunks(self._target_views)]
-        return (30 * torch.cat(cosines)).softmax(1)
+            graph = neighbour_graph(space.points(source, target), neighbours)
+            self._blocks.append((source, target, graph))
 
     def propagate(self, probabilities: Tensor) -> Tensor:
         """The target's `probabilities` [N, K], smoothed by its neighbours in both domains."""
         smoothed = torch.empty_like(probabilities)
         for source, target, graph in self._blocks:
-            known = F.one_hot(self._labels[source], probabilities.shape[1])
+            known = F.one_hot(self.space.labels[source], probabilities.shape[1])
             seeds = torch.cat([probabilities[target], known])
             smoothed[target] = graph.spread(seeds)[: len(target)]
         return smoothed
