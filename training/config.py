@@ -143,7 +143,7 @@ class TrainConfig:
     estimate_prior: bool = False
     """Balance towards class shares estimated from the target, not equal ones."""
     balance_source: bool = False
-    """Draw source classes by the prior, not by their sizes."""
+    """Draw every source class equally often, whatever its size."""
     target_statistics: bool = False
     """Normalise the bottleneck with the target's own mean and variance when predicting."""
 

@@ -123,9 +123,7 @@ class Trainer:
         torch.manual_seed(int(rng.integers(2**62)))
         plan = (self.steps, self.config.batch_size, rng)
         if self.config.balance_source:
-            prior = self.method.prior
-            shares = None if prior is None else prior.cpu().double().numpy()
-            orders = [sampling.by_class_shares(self.labels.numpy(), shares, *plan)]
+            orders = [sampling.balanced(self.labels.numpy(), *plan)]
         else:
             orders = [sampling.shuffled(len(self.source), *plan)]
         if adapting:

@@ -18,14 +18,8 @@ def shuffled(images: int, steps: int, batch_size: int, rng: np.random.Generator)
     return np.concatenate(passes)[: steps * size].reshape(steps, size)
 
 
-def by_class_shares(
-    labels: Indexes,
-    shares: NDArray[np.float64] | None,
-    steps: int,
-    batch_size: int,
-    rng: np.random.Generator,
-) -> Indexes:
-    """[steps, batch]: drawn so that classes come in the given shares, or else equal ones."""
-    chances = (1 if shares is None else shares[labels]) / np.bincount(labels)[labels]
+def balanced(labels: Indexes, steps: int, batch_size: int, rng: np.random.Generator) -> Indexes:
+    """[steps, batch]: drawn so that every class is equally likely."""
+    chances = 1 / np.bincount(labels)[labels]
     size = (steps, batch_images(batch_size, len(labels)))
     return rng.choice(len(labels), size, p=chances / chances.sum())

@@ -34,8 +34,6 @@ class Method(nn.Module):
         super().__init__()
         self.config = config
         self.classes = head.classifier.out_features
-        self.prior: Tensor | None = None
-        """The target's class shares, where the method estimates them."""
 
     @property
     def learning_rate(self) -> float:

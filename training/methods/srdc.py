@@ -32,6 +32,7 @@ class Srdc(Method):
             else {}
         )
         self._neighbourhood: Neighbourhood | None = None
+        self._prior: Tensor | None = None
         self._cluster_share = 1.0
         # Set by `prepare`: each source image's weight, each target image's cluster and soft label.
         self._weights = self._clusters = self._propagated = torch.empty(0)
@@ -67,7 +68,7 @@ class Srdc(Method):
             self._weights = target_centres.new_ones(len(survey.source_labels))
         if self.config.estimate_prior:
             labels = self._clusters if predicted is None else predicted
-            self.prior = estimate_prior(labels, self.classes)
+            self._prior = estimate_prior(labels, self.classes)
 
     def losses(self, step: Step) -> dict[str, Tensor]:
         """Equation 11: the target and source terms, on the classifier and each set of centres."""
@@ -100,7 +101,7 @@ class Srdc(Method):
     def _auxiliary(self, log_p: Tensor, indexes: Tensor) -> Tensor:
         """Q: the clusters themselves in the first epoch, then equation 2."""
         q = equations.auxiliary_distribution(
-            log_p if self.config.q_gradient else log_p.detach(), self.prior
+            log_p if self.config.q_gradient else log_p.detach(), self._prior
         )
         if mix := self._cluster_share:
             q = (1 - mix) * q + mix * F.one_hot(self._clusters[indexes], self.classes)
