@@ -19,7 +19,7 @@ from training.methods.baselines import reverse_gradient
 from training.model.network import Head, Outputs
 from training.objective import clustering, equations, propagation, schedules
 from training.objective.confusion import class_confusion
-from training.objective.prior import estimate_prior
+from training.objective.prior import estimate_prior, is_narrow
 from training.scores import calibration_error
 from training.survey import Seen, Survey, see
 
@@ -203,6 +203,16 @@ def test_the_prior_is_uniform_until_the_counts_clearly_are_not():
     close(estimate_prior(torch.tensor([0] * 40 + [1] * 30 + [2] * 25), 3), [1 / 3] * 3)
     prior = estimate_prior(torch.tensor([0] * 300 + [1] * 200), 6)
     assert prior[0] == prior[1] > 8 * prior[2] > 0
+
+
+def test_a_narrow_target_is_told_from_a_shifted_one():
+    torch.manual_seed(0)
+    labels = torch.arange(200) % 10
+    source, target = (torch.eye(16)[labels, None] + 0.1 * torch.randn(200, 1, 16) for _ in "st")
+    shift = torch.eye(16)[0] + 2 * torch.eye(16)[15]
+    assert is_narrow(source, labels, target[labels < 2], 10)
+    assert not is_narrow(source, labels, target, 10)
+    assert not is_narrow(source, labels, target + 3 * shift, 10)
 
 
 def test_own_statistics_standardise_the_bottleneck():

@@ -34,7 +34,13 @@ def is_narrow(source_views: Tensor, labels: Tensor, target_views: Tensor, classe
     Its mean then says more about those classes than about its setting, and taking it out, as
     separate statistics do, would scatter the images over the classes that are absent.
     """
-    guess = Space(source_views, labels, target_views, shared=True).first_guess(classes)
-    shares = guess.argmax(1).bincount() / len(guess)
-    in_use = (-torch.xlogy(shares, shares).sum()).exp()
-    return bool(in_use < min(_FEW_CLASSES, _FEW_SHARE * classes))
+
+    def closest(shared: bool) -> tuple[Tensor, Tensor]:
+        return Space(source_views, labels, target_views, shared=shared).cosines(classes).max(1)
+
+    cosines, guesses = closest(shared=True)
+    shares = guesses.bincount() / len(guesses)
+    if (-torch.xlogy(shares, shares).sum()).exp() >= min(_FEW_CLASSES, _FEW_SHARE * classes):
+        return False
+    # A large shift also crowds the images into a few classes, but there its removal helps.
+    return bool(cosines.mean() > closest(shared=False)[0].mean())

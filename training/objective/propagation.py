@@ -94,12 +94,17 @@ class Space:
 
     def first_guess(self, classes: int) -> Tensor:
         """Target class probabilities from the source centroids alone, before any training."""
+        return (_GUESS_SCALE * self.cosines(classes)).softmax(1)
+
+    def cosines(self, classes: int) -> Tensor:
+        """Between each target image and each source class's centroid, [N, K]."""
         sums = self.source.new_zeros(classes, self.source.shape[2])
         for views, labels in zip(chunks(self.source), self.labels.split(CHUNK_ROWS), strict=True):
             sums.index_add_(0, labels, self._embed(views, self._source_mean))
         centroids = F.normalize(sums).T
-        cosines = [self._embed(v, self._target_mean) @ centroids for v in chunks(self.target)]
-        return (_GUESS_SCALE * torch.cat(cosines)).softmax(1)
+        return torch.cat(
+            [self._embed(v, self._target_mean) @ centroids for v in chunks(self.target)]
+        )
 
     def _embed(self, views: Tensor, mean: Tensor) -> Tensor:
         return F.normalize(F.normalize((views - mean) / self._deviation, dim=2).mean(1))
