@@ -1,7 +1,6 @@
 """The main job from end to end, on data that needs no download."""
 
 from dataclasses import dataclass
-from itertools import count
 from pathlib import Path
 
 from serving.errors import InputError
@@ -10,7 +9,7 @@ from training.atomic import writing
 from training.data.digits import write_digits
 from training.evaluation import evaluate
 from training.events import Listener, Note
-from training.runs import RUNS, Run
+from training.runs import Run, numbered_folders
 
 from .exporter import export_onnx
 
@@ -41,8 +40,7 @@ class DemoResult:
 
 
 def run_demo(out: Path | None, listener: Listener) -> DemoResult:
-    names = (RUNS / ("demo" if n == 1 else f"demo-{n}") for n in count(1))
-    out = out or next(folder for folder in names if not folder.exists())
+    out = out or next(folder for folder in numbered_folders("demo") if not folder.exists())
     if not Run(out).is_empty():
         raise InputError(f"{out} exists and is not empty. Choose another --out.")
     source, target, unseen = (out / "data" / name for name in ("printed", "handwritten", "unseen"))

@@ -17,10 +17,14 @@ _CPU, _CUDA = "CPUExecutionProvider", "CUDAExecutionProvider"
 _LOG_FATAL_ONLY = 4
 
 
-def open_session(model: Path, device: str) -> tuple[Any, str]:
-    """A session for `model`, and the device that the session itself says it runs on."""
+def check_device(device: str) -> None:
     if device not in DEVICES:
         raise InputError(f"Unknown device '{device}'. {suggest(device, DEVICES)}")
+
+
+def open_session(model: Path, device: str) -> tuple[Any, str]:
+    """A session for `model`, and the device that the session itself says it runs on."""
+    check_device(device)
     try:
         content = model.read_bytes()
     except OSError as error:

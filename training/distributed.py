@@ -82,12 +82,17 @@ class _Gather(torch.autograd.Function):
         return gradient.chunk(ctx.world.size)[ctx.world.rank] * ctx.world.size, None
 
 
+def launched_processes() -> int:
+    """How many processes torchrun started for this job; 1 without it."""
+    return int(os.environ.get("WORLD_SIZE", 1))
+
+
 @contextmanager
 def join(device: torch.device) -> Iterator[World]:
     """Join the processes that torchrun started, if it started this one."""
     if dist.is_available() and dist.is_initialized():
         yield World(dist.get_rank(), dist.get_world_size())
-    elif int(os.environ.get("WORLD_SIZE", 1)) == 1:
+    elif launched_processes() == 1:
         yield World()
     else:
         dist.init_process_group("nccl" if device.type == "cuda" else "gloo", timeout=_TIMEOUT)

@@ -13,6 +13,8 @@ from torch import Tensor
 
 from serving.errors import InputError, SrdcError
 
+from .distributed import launched_processes
+
 _DTYPES = {"fp32": torch.float32, "bf16": torch.bfloat16, "fp16": torch.float16}
 _M_TRIM_THRESHOLD, _M_MMAP_MAX = -1, -4
 
@@ -49,7 +51,7 @@ class Hardware:
 def choose_device(name: str) -> torch.device:
     available = {"cuda": torch.cuda.is_available(), "mps": torch.backends.mps.is_available()}
     if name == "auto":
-        alone = int(os.environ.get("WORLD_SIZE", 1)) == 1  # Processes cannot share Apple's GPU.
+        alone = launched_processes() == 1  # Processes cannot share Apple's GPU.
         name = "cuda" if available["cuda"] else "mps" if available["mps"] and alone else "cpu"
     if not available.get(name, True):
         raise InputError(f"PyTorch cannot use {name} here. Run `srdc doctor`, or use --device cpu.")

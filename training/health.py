@@ -2,10 +2,10 @@
 
 from collections.abc import Sequence
 
-import torch
 from torch import Tensor
 
 from .config import TrainConfig
+from .objective.prior import classes_in_use, entropy
 from .survey import Survey
 
 Row = dict[str, float]
@@ -17,11 +17,10 @@ _SOURCE_FALL_POINTS = 15
 
 def signals(before: Survey, after: Survey) -> Row:
     p = after.target.outputs.logits.softmax(1)
-    shares = after.target.predicted.bincount(minlength=p.shape[1]) / len(p)
     return {
-        "information": float(_entropy(p.mean(0)) - _entropy(p).mean()),
+        "information": float(entropy(p.mean(0)) - entropy(p).mean()),
         "confidence": 100 * float(p.amax(1).mean()),
-        "classes_in_use": float(_entropy(shares).exp()),
+        "classes_in_use": classes_in_use(after.target.predicted, p.shape[1]),
         "churn": _percent(after.target.predicted != before.target.predicted),
         "source_accuracy": _percent(after.source.predicted == after.source_labels),
     }
@@ -65,10 +64,6 @@ def should_keep(history: Sequence[Row], kept: int, config: TrainConfig) -> bool:
     if config.select == "last" or kept <= config.warmup_epochs:
         return True
     return row["information"] >= history[kept - 1]["information"]
-
-
-def _entropy(p: Tensor) -> Tensor:
-    return -torch.xlogy(p, p).sum(-1)
 
 
 def _percent(flags: Tensor) -> float:

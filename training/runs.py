@@ -100,7 +100,11 @@ def run_to_resume(given: Path | None) -> tuple[Path, Path]:
 def default_folders(source: str, target: str, method: str) -> Iterator[Path]:
     """The names that runs of one task take in turn."""
     names = (re.sub(r"[^\w.-]+", "_", Path(d).absolute().stem)[:40] for d in (source, target))
-    stem = "-to-".join(names).lstrip(".") + f"-{method}"
+    return numbered_folders("-to-".join(names).lstrip(".") + f"-{method}")
+
+
+def numbered_folders(stem: str) -> Iterator[Path]:
+    """`stem`, `stem-2`, `stem-3` and so on, under ./runs."""
     return (RUNS / (stem if n == 1 else f"{stem}-{n}") for n in count(1))
 
 

@@ -1,7 +1,6 @@
 """Running a benchmark, and continuing one that stopped."""
 
 import json
-import os
 from collections.abc import Callable
 from dataclasses import asdict, replace
 from itertools import product
@@ -14,6 +13,7 @@ from ..atomic import write_text
 from ..checkpoint import changed_settings, refuse_changes
 from ..config import TrainConfig
 from ..data.task import read_task
+from ..distributed import launched_processes
 from ..evaluation import evaluate
 from ..events import Event, Listener, Note
 from ..runs import Run
@@ -38,7 +38,7 @@ def run_benchmark(
 ) -> list[Result]:
     """Inductive SRDC is scored as it would be shipped: through the file that `export` writes."""
 
-    if int(os.environ.get("WORLD_SIZE", 1)) > 1:
+    if launched_processes() > 1:
         raise InputError("A benchmark runs in one process. Start one for each GPU, with --tasks.")
 
     def quieter(event: Event) -> None:

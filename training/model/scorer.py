@@ -5,9 +5,8 @@ from pathlib import Path
 import torch
 
 from serving.engine import Floats, Scorer
-from serving.errors import InputError, suggest
 from serving.preprocess import Pixels
-from serving.session import DEVICES
+from serving.session import check_device
 
 from ..hardware import choose_device
 from .file import load_network
@@ -16,8 +15,7 @@ from .folding import folded
 
 class TorchScorer(Scorer):
     def __init__(self, file: Path, device: str) -> None:
-        if device not in DEVICES:
-            raise InputError(f"Unknown device '{device}'. {suggest(device, DEVICES)}")
+        check_device(device)
         self._device = choose_device(device)
         self._network = folded(load_network(file))
         self._network.to(self._device, memory_format=torch.channels_last)  # type: ignore[call-overload]

@@ -13,6 +13,15 @@ _FEW_CLASSES = 8
 _FEW_SHARE = 0.55
 
 
+def entropy(p: Tensor) -> Tensor:
+    return -torch.xlogy(p, p).sum(-1)
+
+
+def classes_in_use(predicted: Tensor, classes: int) -> float:
+    """How many equal classes would spread the labels [N] as widely as they are."""
+    return float(entropy(predicted.bincount(minlength=classes) / len(predicted)).exp())
+
+
 def estimate_prior(predicted: Tensor, classes: int) -> Tensor:
     """Class shares [K] from predicted labels [N]: equal, until the counts are clearly not.
 
@@ -39,8 +48,7 @@ def is_narrow(source_views: Tensor, labels: Tensor, target_views: Tensor, classe
         return Space(source_views, labels, target_views, shared=shared).cosines(classes).max(1)
 
     cosines, guesses = closest(shared=True)
-    shares = guesses.bincount() / len(guesses)
-    if (-torch.xlogy(shares, shares).sum()).exp() >= min(_FEW_CLASSES, _FEW_SHARE * classes):
+    if classes_in_use(guesses, classes) >= min(_FEW_CLASSES, _FEW_SHARE * classes):
         return False
     # A large shift also crowds the images into a few classes, but there its removal helps.
     return bool(cosines.mean() > closest(shared=False)[0].mean())
