@@ -17,7 +17,7 @@ def demo(
     as_json: options.Json = False,
 ) -> None:
     """Adapt from printed to handwritten digits, export and predict. Needs no download."""
-    from export.demo import run_demo
+    from .showcase import run_demo
 
     with display() as listener:
         result = run_demo(out, listener)

@@ -8,7 +8,7 @@ from .console import print_json, printable
 
 def doctor(as_json: options.Json = False) -> None:
     """Show versions, the devices that really load, and remedies for what does not."""
-    from export.diagnosis import diagnose
+    from .diagnosis import diagnose
 
     found = diagnose()
     if as_json:

@@ -8,7 +8,7 @@ import pytest
 import torch
 from support import COMMAND, TINY, json_lines, make_domain, read_csv, srdc, srdc_json, srdc_process
 
-from export import diagnosis
+from srdc_cli import diagnosis
 
 ROOT = Path(__file__).parents[2]
 

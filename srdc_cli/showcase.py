@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from pathlib import Path
 
+from export import export_onnx
 from serving.errors import InputError
 from training import TrainConfig, train
 from training.atomic import writing
@@ -10,8 +11,6 @@ from training.data.digits import write_digits
 from training.evaluation import evaluate
 from training.events import Listener, Note
 from training.runs import Run, numbered_folders
-
-from .exporter import export_onnx
 
 # The fast preset's objective, on a small network trained whole from a random start.
 _SETTINGS = {
