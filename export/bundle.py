@@ -14,7 +14,7 @@ import jinja2
 import serving
 from serving.engine import Engine
 from serving.errors import InputError, suggest
-from training.atomic import writing
+from training.files.atomic import writing
 
 _RUNTIMES = {"cpu": "onnxruntime>=1.22", "gpu": "onnxruntime-gpu[cuda,cudnn]>=1.22"}
 # The bundle would hide these, or replace them when installed.

@@ -10,8 +10,8 @@ import numpy as np
 from serving.errors import ImageError
 from serving.folders import require_images
 from serving.preprocess import Pixels, Preprocess
+from training.files.tables import unguard
 from training.runs import Run
-from training.tables import unguard
 
 
 def target_images(run: Run, folder: Path | None, preprocess: Preprocess, most: int) -> list[Pixels]:

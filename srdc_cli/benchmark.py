@@ -46,9 +46,9 @@ def benchmark(
     from training.benchmark.plan import choose_variants, open_dataset
     from training.benchmark.runner import run_benchmark
     from training.benchmark.table import Table
+    from training.config.settings import gather_flags, read_settings, resolve
     from training.data import locate
     from training.runs import RUNS
-    from training.settings import gather_flags, read_settings, resolve
 
     flags = gather_flags(
         assignments,

@@ -4,7 +4,7 @@ import json
 from collections.abc import Sequence
 
 from serving.predictor import Prediction
-from training.tables import csv_line
+from training.files.tables import csv_line
 
 from .console import printable
 

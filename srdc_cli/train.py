@@ -50,9 +50,9 @@ def train(
 ) -> None:
     """Adapt a classifier from a labelled source to an unlabelled target."""
     import training
+    from training.config.settings import gather_flags, read_settings, resolve
     from training.events import ignore
     from training.runs import run_to_resume
-    from training.settings import gather_flags, read_settings, resolve
 
     from . import launch
 

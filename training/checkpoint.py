@@ -12,9 +12,9 @@ from torch import Tensor
 
 from serving.errors import InputError, check_format, some
 
-from .atomic import write_bytes
 from .config import TrainConfig
 from .data.domain import Domain
+from .files.atomic import write_bytes
 
 FORMAT = 1
 

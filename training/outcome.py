@@ -6,13 +6,13 @@ from pathlib import Path
 from .checkpoint import Checkpoint
 from .data.task import Task
 from .events import Note
+from .files.tables import write_csv
 from .inputs import Reader
 from .loop import Trainer
 from .model.file import save_network
 from .runs import Run
 from .scores import score
 from .survey import Survey, see
-from .tables import write_csv
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -7,11 +7,11 @@ from . import health
 from .checkpoint import Checkpoint
 from .data.domain import Domain
 from .events import EpochDone, Listener, Note
+from .files.tables import write_csv
 from .loop import Epoch, Trainer
 from .report.snapshot import snapshot
 from .runs import Run
 from .scores import score
-from .tables import write_csv
 
 _NARROW = (
     "The target seems to show only a few of the classes, so it is adapted to more cautiously. If "

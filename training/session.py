@@ -23,6 +23,7 @@ from .checkpoint import (
     refuse_changes,
 )
 from .config import TrainConfig
+from .config.settings import read_settings, write_settings
 from .data.cache import Cache
 from .data.domain import Domain
 from .data.locate import data_root
@@ -40,7 +41,6 @@ from .outcome import TrainResult, conclude
 from .recorder import Recorder
 from .runs import Run, default_folders, held
 from .scores import label_indexes
-from .settings import read_settings, write_settings
 
 
 def train(

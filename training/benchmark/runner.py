@@ -9,13 +9,13 @@ from urllib.parse import quote
 
 from serving.errors import InputError, check_format
 
-from ..atomic import write_text
 from ..checkpoint import changed_settings, refuse_changes
 from ..config import TrainConfig
 from ..data.task import read_task
 from ..distributed import launched_processes
 from ..evaluation import evaluate
 from ..events import Event, Listener, Note
+from ..files.atomic import write_text
 from ..runs import Run
 from ..session import train
 from .plan import VARIANTS, Dataset

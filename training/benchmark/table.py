@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from statistics import fmean, stdev
 
-from ..atomic import write_text
 from ..data.catalogue import known_domain
-from ..tables import write_csv
+from ..files.atomic import write_text
+from ..files.tables import write_csv
 from .published import CAVEAT, published
 
 

@@ -23,8 +23,8 @@ from numpy.typing import DTypeLike, NDArray
 
 from serving.errors import InputError, SrdcError
 
-from ..atomic import write_bytes, writing
 from ..events import Listener, Note
+from ..files.atomic import write_bytes, writing
 
 KINDS = ("images", "features")
 DEFAULT_CAP_GB = 20.0

@@ -11,8 +11,9 @@ from filelock import FileLock
 
 from serving.errors import InputError, first_line
 
-from ..atomic import writing
 from ..events import Listener, Note, Progress
+from ..files.atomic import writing
+from ..offline import offline
 from .archive import MAX_ARCHIVE_BYTES, extract
 
 MIRROR = "https://github.com/pykale/data/raw/main/images/office"
@@ -23,10 +24,6 @@ _RETRY_STATUSES = (408, 416, 429)
 
 class _RefusedError(Exception):
     """A failure that trying again would not mend."""
-
-
-def offline() -> bool:
-    return os.environ.get("SRDC_OFFLINE", "").lower() not in ("", "0", "false", "no")
 
 
 def fetch_domain(name: str, root: Path, listener: Listener) -> Path:

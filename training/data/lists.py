@@ -11,9 +11,9 @@ from pathlib import Path
 from serving.errors import InputError, some
 from serving.folders import has_image_suffix
 
-from ..tables import unguard
+from ..files.encodings import decodings
+from ..files.tables import unguard
 from .domain import Domain, fold, folder_names
-from .encodings import decodings
 
 _PATH_HEADERS = (
     *("path", "filepath", "imagepath", "imgpath", "filename", "file", "imagefile", "imagename"),

@@ -9,7 +9,7 @@ import safetensors.torch
 from serving.errors import InputError, first_line
 from serving.metadata import Metadata
 
-from ..atomic import write_bytes
+from ..files.atomic import write_bytes
 from .backbones import build_backbone
 from .network import Network
 

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 from serving.errors import InputError, first_line, some
 
-from ..data.download import offline
+from ..offline import offline
 from .backbones import SMALL, Backbone, is_torchvision
 
 # The package that carries each backbone's ImageNet weights, and the SHA-256 of its file.

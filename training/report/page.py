@@ -6,7 +6,7 @@ from pathlib import Path
 import jinja2
 import numpy as np
 
-from ..atomic import write_bytes
+from ..files.atomic import write_bytes
 from . import figures
 from .sampling import sample
 from .sections import Picture, Predicted, Section, prediction_sections

@@ -12,10 +12,11 @@ import tomli_w
 
 from serving.errors import InputError, check_format, suggest
 
-from .atomic import write_text
-from .config import METHODS, TrainConfig, resolve_preset
-from .data.encodings import marked_encoding
-from .events import Listener, Note
+from ..events import Listener, Note
+from ..files.atomic import write_text
+from ..files.encodings import marked_encoding
+from .presets import resolve_preset
+from .schema import METHODS, TrainConfig
 
 FORMAT = 1
 
