@@ -19,9 +19,9 @@ from torch.utils.data import DataLoader
 from training import TrainConfig
 from training.methods import build_method
 from training.methods.base import Step
+from training.methods.survey import Seen, Survey, see
 from training.model.backbones import build_backbone
 from training.model.network import Network
-from training.survey import Seen, Survey, see
 
 IMAGES = 96
 BATCH_SIZE = 32

@@ -16,9 +16,9 @@ from training import TrainConfig
 from training.benchmark.plan import open_dataset
 from training.benchmark.table import Result, Table
 from training.data.task import read_task
-from training.distributed import World
+from training.engine.hardware import choose_hardware
+from training.engine.ranks import World
 from training.events import ignore
-from training.hardware import choose_hardware
 from training.scores import label_indexes
 from training.session import make_reader
 

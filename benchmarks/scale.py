@@ -41,8 +41,8 @@ def cluster_once() -> None:
 
     from training import TrainConfig
     from training.methods import build_method
+    from training.methods.survey import Survey, see
     from training.model.network import Head
-    from training.survey import Survey, see
 
     head, labels = Head(WIDTH, 512, CLASSES), torch.arange(30 * CLASSES) % CLASSES
     source, target = (see(head, torch.randn(n, 1, WIDTH)) for n in (len(labels), IMAGES))

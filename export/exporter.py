@@ -9,9 +9,9 @@ import onnx
 from serving.engine import Engine
 from serving.errors import InputError, SrdcError, suggest
 from serving.preprocess import Pixels, Preprocess
+from training.engine.hardware import keep_freed_memory, out_of_memory_explained
 from training.events import Listener, Note, ignore
 from training.files.atomic import replacing
-from training.hardware import keep_freed_memory, out_of_memory_explained
 from training.model.file import load_network
 from training.model.folding import folded
 from training.runs import Run, find_model

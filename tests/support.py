@@ -16,10 +16,10 @@ from typer.testing import CliRunner
 from srdc_cli.app import app
 from training import TrainConfig
 from training.data.task import read_task
-from training.distributed import World
+from training.engine.hardware import choose_hardware
+from training.engine.loop import Trainer
+from training.engine.ranks import World
 from training.events import ignore
-from training.hardware import choose_hardware
-from training.loop import Trainer
 from training.scores import label_indexes
 from training.session import make_reader
 

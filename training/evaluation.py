@@ -79,7 +79,7 @@ def evaluate(
 def _open(model: Run | Path, device: str) -> Scorer:
     if isinstance(model, Path):
         return Engine(model, device)
-    from .model.scorer import TorchScorer
+    from .engine.scorer import TorchScorer
 
     return TorchScorer(model.model, device)
 

@@ -5,14 +5,14 @@ from pathlib import Path
 
 from .checkpoint import Checkpoint
 from .data.task import Task
+from .engine.feed import Reader
+from .engine.loop import Trainer
 from .events import Note
 from .files.tables import write_csv
-from .inputs import Reader
-from .loop import Trainer
+from .methods.survey import Survey, see
 from .model.file import save_network
 from .runs import Run
 from .scores import score
-from .survey import Survey, see
 
 
 @dataclass(frozen=True, kw_only=True)

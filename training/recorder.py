@@ -6,9 +6,9 @@ from collections.abc import Sequence
 from . import health
 from .checkpoint import Checkpoint
 from .data.domain import Domain
+from .engine.loop import Epoch, Trainer
 from .events import EpochDone, Listener, Note
 from .files.tables import write_csv
-from .loop import Epoch, Trainer
 from .report.snapshot import snapshot
 from .runs import Run
 from .scores import score

@@ -29,11 +29,11 @@ from .data.domain import Domain
 from .data.locate import data_root
 from .data.pixels import PixelStore
 from .data.task import read_task
-from .distributed import World, join
+from .engine.feed import Reader
+from .engine.hardware import Hardware, choose_hardware, keep_freed_memory, out_of_memory_explained
+from .engine.loop import Trainer
+from .engine.ranks import World, join
 from .events import Listener, Note, ignore
-from .hardware import Hardware, choose_hardware, keep_freed_memory, out_of_memory_explained
-from .inputs import Reader
-from .loop import Trainer
 from .model.backbones import build_backbone
 from .model.network import Network
 from .model.weights import load_weights

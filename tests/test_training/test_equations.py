@@ -16,12 +16,12 @@ from training.config import METHODS
 from training.methods import build_method
 from training.methods.base import Step
 from training.methods.baselines import reverse_gradient
+from training.methods.survey import Seen, Survey, see
 from training.model.network import Head, Outputs
 from training.objective import clustering, equations, propagation, schedules
 from training.objective.confusion import class_confusion
 from training.objective.prior import estimate_prior, is_narrow
 from training.scores import calibration_error
-from training.survey import Seen, Survey, see
 
 P = torch.tensor([[0.8, 0.2], [0.64, 0.36], [0.0001, 0.9999]])
 

@@ -21,8 +21,8 @@ from support import (
 from serving import InputError
 from training import TrainConfig, health, train
 from training.config import METHODS
+from training.engine.hardware import Hardware
 from training.events import Note
-from training.hardware import Hardware
 from training.model.backbones import build_backbone
 from training.model.file import load_network
 from training.model.folding import folded
@@ -150,7 +150,9 @@ def test_the_fp16_scaler_skips_an_overflow_and_goes_on(domains):
 @pytest.mark.parametrize("paper", [True, False])
 def test_a_step_stays_on_its_device_and_never_reads_a_value(domains, method, paper, monkeypatch):
     """A meta tensor has no values, so any wait for the device, or tensor left behind, fails."""
-    monkeypatch.setattr("training.loop.is_narrow", lambda *_: True)  # Read once between epochs.
+    monkeypatch.setattr(
+        "training.engine.loop.is_narrow", lambda *_: True
+    )  # Read once between epochs.
     config = tiny_config(*domains, method=method, precision="fp32")
     if paper:
         config = replace(
@@ -188,7 +190,7 @@ def test_the_epoch_kept():
 
 
 def test_a_collapse_is_said_and_the_sound_epoch_is_the_model(domains, monkeypatch):
-    from training.loop import Trainer
+    from training.engine.loop import Trainer
 
     honest = Trainer.train_epoch
 

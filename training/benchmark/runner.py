@@ -12,7 +12,7 @@ from serving.errors import InputError, check_format
 from ..checkpoint import changed_settings, refuse_changes
 from ..config import TrainConfig
 from ..data.task import read_task
-from ..distributed import launched_processes
+from ..engine.ranks import launched_processes
 from ..evaluation import evaluate
 from ..events import Event, Listener, Note
 from ..files.atomic import write_text

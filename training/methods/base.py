@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from ..config import TrainConfig
 from ..model.network import Head, Outputs
-from ..survey import Survey
+from .survey import Survey
 
 
 @dataclass(frozen=True)

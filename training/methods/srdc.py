@@ -16,8 +16,8 @@ from ..objective.clustering import (
 )
 from ..objective.prior import estimate_prior
 from ..objective.propagation import Neighbourhood, Space
-from ..survey import Survey
 from .base import Method, Step
+from .survey import Survey
 
 
 class Srdc(Method):

@@ -9,9 +9,9 @@ from ..checkpoint import Checkpoint
 from ..config import TrainConfig
 from ..data.domain import Domain
 from ..methods.srdc import cluster, weigh_source
+from ..methods.survey import Survey
 from ..recorder import metrics_rows
 from ..scores import Scores
-from ..survey import Survey
 from . import figures
 from .page import Verdict, doubts, summary, write_page
 from .sampling import sample

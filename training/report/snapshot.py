@@ -2,8 +2,8 @@
 
 from torch import Tensor
 
+from ..methods.survey import Survey
 from ..objective.clustering import class_centroids, nearest
-from ..survey import Survey
 from .sampling import sample
 
 

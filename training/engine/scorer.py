@@ -8,9 +8,9 @@ from serving.engine import Floats, Scorer
 from serving.preprocess import Pixels
 from serving.session import check_device
 
-from ..hardware import choose_device
-from .file import load_network
-from .folding import folded
+from ..model.file import load_network
+from ..model.folding import folded
+from .hardware import choose_device
 
 
 class TorchScorer(Scorer):

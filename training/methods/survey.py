@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .model.network import Head, Outputs
-from .objective.clustering import chunks
+from ..model.network import Head, Outputs
+from ..objective.clustering import chunks
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from serving.errors import InputError, SrdcError
 
-from .distributed import launched_processes
+from .ranks import launched_processes
 
 _DTYPES = {"fp32": torch.float32, "bf16": torch.bfloat16, "fp16": torch.float16}
 _M_TRIM_THRESHOLD, _M_MMAP_MAX = -1, -4

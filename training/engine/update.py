@@ -6,11 +6,11 @@ import torch
 from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
 
-from .config import TrainConfig
-from .distributed import World
+from ..config import TrainConfig
+from ..methods.base import Method
+from ..model.network import Network, Outputs
 from .hardware import Hardware
-from .methods.base import Method
-from .model.network import Network, Outputs
+from .ranks import World
 
 
 class Batch(NamedTuple):

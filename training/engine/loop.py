@@ -14,15 +14,15 @@ from torch.nn.parallel import DistributedDataParallel
 from serving.errors import SrdcError
 from serving.parallel import ordered_map
 
-from . import sampling
-from .events import Progress
-from .inputs import Inputs, Reader
-from .methods import build_method
-from .methods.base import Step, supervised_losses
-from .objective import schedules
-from .objective.prior import is_narrow
-from .stepping import Batch, Forward, make_optimiser
-from .survey import Survey, see
+from ..data import sampling
+from ..events import Progress
+from ..methods import build_method
+from ..methods.base import Step, supervised_losses
+from ..methods.survey import Survey, see
+from ..objective import schedules
+from ..objective.prior import is_narrow
+from .feed import Inputs, Reader
+from .update import Batch, Forward, make_optimiser
 
 
 @dataclass(frozen=True)

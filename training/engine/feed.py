@@ -11,16 +11,16 @@ from torch import Tensor
 
 from serving.parallel import batched, ordered_map
 
-from .config import TrainConfig
-from .data.cache import scratch
-from .data.domain import Domain
-from .data.pixels import Augment, PixelStore
-from .distributed import World
-from .events import Listener, Progress
+from ..config import TrainConfig
+from ..data.cache import scratch
+from ..data.domain import Domain
+from ..data.pixels import Augment, PixelStore
+from ..events import Listener, Progress
+from ..model.folding import folded
+from ..model.network import Network
+from ..model.weights import weights_digest
 from .hardware import Hardware
-from .model.folding import folded
-from .model.network import Network
-from .model.weights import weights_digest
+from .ranks import World
 
 # A CPU is fastest when a batch's activations fit its cache; a GPU, when it is kept full.
 _CPU_BATCH_PIXELS = 4 * 260 * 260
