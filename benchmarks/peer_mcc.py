@@ -15,12 +15,12 @@ from torch import Tensor, nn
 from training import TrainConfig
 from training.benchmark.plan import open_dataset
 from training.benchmark.table import Result, Table
+from training.data.labels import label_indexes
 from training.data.task import read_task
 from training.engine.hardware import choose_hardware
 from training.engine.ranks import World
 from training.events import ignore
-from training.scores import label_indexes
-from training.session import make_reader
+from training.run.train import make_reader
 
 SEEDS = 3
 

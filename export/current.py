@@ -7,7 +7,7 @@ from pathlib import Path
 from serving.engine import Engine
 from serving.errors import InputError, SrdcError
 from training.events import Listener, Note
-from training.runs import Run
+from training.run.folder import Run
 
 CHECKPOINT_KEY = "srdc.checkpoint"
 

@@ -14,7 +14,7 @@ from training.events import Listener, Note, ignore
 from training.files.atomic import replacing
 from training.model.file import load_network
 from training.model.folding import folded
-from training.runs import Run, find_model
+from training.run.folder import Run, find_model
 
 from .confidence import fit_temperature, logits_of
 from .current import CHECKPOINT_KEY

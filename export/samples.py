@@ -11,7 +11,7 @@ from serving.errors import ImageError
 from serving.folders import require_images
 from serving.preprocess import Pixels, Preprocess
 from training.files.tables import unguard
-from training.runs import Run
+from training.run.folder import Run
 
 
 def target_images(run: Run, folder: Path | None, preprocess: Preprocess, most: int) -> list[Pixels]:

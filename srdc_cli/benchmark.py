@@ -48,7 +48,7 @@ def benchmark(
     from training.benchmark.table import Table
     from training.config.settings import gather_flags, read_settings, resolve
     from training.data import locate
-    from training.runs import RUNS
+    from training.run.folder import RUNS
 
     flags = gather_flags(
         assignments,

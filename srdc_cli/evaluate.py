@@ -22,8 +22,8 @@ def evaluate(
     as_json: options.Json = False,
 ) -> None:
     """Score a run or an ONNX file on labelled images."""
-    from training import evaluation
     from training.data import locate
+    from training.run import evaluation
 
     root = locate.data_root(data_root)
     with display() as listener:

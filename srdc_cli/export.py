@@ -44,7 +44,7 @@ def export(
     """Write a run's model as one ONNX file, checked against the checkpoint."""
     from export import export_onnx
     from export.bundle import Bundle
-    from training.runs import Run
+    from training.run.folder import Run
 
     if bundle is None and (name or runtime):
         raise BadParameter("--name and --runtime describe a bundle. Add --bundle DIR.")

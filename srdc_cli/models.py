@@ -7,11 +7,11 @@ from .console import display, say
 
 if TYPE_CHECKING:
     from serving.engine import Engine
-    from training.runs import Run
+    from training.run.folder import Run
 
 
 def chosen_model(given: Path | None) -> "Run | Path":
-    from training.runs import Run, find_model
+    from training.run.folder import Run, find_model
 
     model = find_model(given)
     if given is None and isinstance(model, Run):

@@ -7,10 +7,10 @@ from export import export_onnx
 from serving.errors import InputError
 from training import TrainConfig, train
 from training.data.digits import write_digits
-from training.evaluation import evaluate
 from training.events import Listener, Note
 from training.files.atomic import writing
-from training.runs import Run, numbered_folders
+from training.run.evaluation import evaluate
+from training.run.folder import Run, numbered_folders
 
 # The fast preset's objective, on a small network trained whole from a random start.
 _SETTINGS = {

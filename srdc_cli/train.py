@@ -52,7 +52,7 @@ def train(
     import training
     from training.config.settings import gather_flags, read_settings, resolve
     from training.events import ignore
-    from training.runs import run_to_resume
+    from training.run.folder import run_to_resume
 
     from . import launch
 

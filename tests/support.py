@@ -15,13 +15,13 @@ from typer.testing import CliRunner
 
 from srdc_cli.app import app
 from training import TrainConfig
+from training.data.labels import label_indexes
 from training.data.task import read_task
 from training.engine.hardware import choose_hardware
 from training.engine.loop import Trainer
 from training.engine.ranks import World
 from training.events import ignore
-from training.scores import label_indexes
-from training.session import make_reader
+from training.run.train import make_reader
 
 CLASSES = ("blue", "green", "red")
 TINY_SETTINGS = {

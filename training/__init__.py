@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 from .config import TrainConfig
 
 if TYPE_CHECKING:
-    from .outcome import TrainResult
-    from .session import train
+    from .run.finish import TrainResult
+    from .run.train import train
 
 __all__ = ["TrainConfig", "TrainResult", "train"]
 
@@ -14,7 +14,7 @@ __all__ = ["TrainConfig", "TrainResult", "train"]
 def __getattr__(name: str) -> object:
     """Import torch only for those who train: `srdc predict` uses this package's run folders."""
     if name in ("train", "TrainResult"):
-        from . import session
+        from .run import train
 
-        return getattr(session, name)
+        return getattr(train, name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

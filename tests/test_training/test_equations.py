@@ -12,6 +12,7 @@ from sklearn.cluster import KMeans
 from support import tiny_config
 
 from training import TrainConfig
+from training.assess.scores import calibration_error
 from training.config import METHODS
 from training.methods import build_method
 from training.methods.base import Step
@@ -21,7 +22,6 @@ from training.model.network import Head, Outputs
 from training.objective import clustering, equations, propagation, schedules
 from training.objective.confusion import class_confusion
 from training.objective.prior import estimate_prior, is_narrow
-from training.scores import calibration_error
 
 P = torch.tensor([[0.8, 0.2], [0.64, 0.36], [0.0001, 0.9999]])
 

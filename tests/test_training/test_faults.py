@@ -12,11 +12,11 @@ import torch
 from support import COMMAND, picture, read_csv, same_weights, srdc, srdc_json, tiny_config, wait_for
 
 from training import train
-from training.checkpoint import load_checkpoint
 from training.data import cache
 from training.engine.feed import Reader
 from training.engine.loop import Trainer
 from training.events import EpochDone, ignore
+from training.run.checkpoint import load_checkpoint
 
 
 def test_killed_processes_resume_to_the_weights_of_an_unbroken_run(task):

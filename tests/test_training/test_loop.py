@@ -19,7 +19,8 @@ from support import (
 )
 
 from serving import InputError
-from training import TrainConfig, health, train
+from training import TrainConfig, train
+from training.assess import convergence
 from training.config import METHODS
 from training.engine.hardware import Hardware
 from training.events import Note
@@ -173,9 +174,9 @@ def choose(rows, **settings):
     history, kinds = [], set()
     for number, row in enumerate(rows, 1):
         history.append(steady | row)
-        kinds |= set(found := health.troubles(history, config))
+        kinds |= set(found := convergence.troubles(history, config))
         history[-1]["sound"] = not found
-        kept = number if health.should_keep(history, kept, config) else kept
+        kept = number if convergence.should_keep(history, kept, config) else kept
     return kept, kinds
 
 

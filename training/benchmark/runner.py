@@ -9,15 +9,15 @@ from urllib.parse import quote
 
 from serving.errors import InputError, check_format
 
-from ..checkpoint import changed_settings, refuse_changes
 from ..config import TrainConfig
 from ..data.task import read_task
 from ..engine.ranks import launched_processes
-from ..evaluation import evaluate
 from ..events import Event, Listener, Note
 from ..files.atomic import write_text
-from ..runs import Run
-from ..session import train
+from ..run.checkpoint import changed_settings, refuse_changes
+from ..run.evaluation import evaluate
+from ..run.folder import Run
+from ..run.train import train
 from .plan import VARIANTS, Dataset
 from .table import Result
 

@@ -7,8 +7,8 @@ from serving.errors import InputError, some
 
 from ..config import TrainConfig
 from ..events import Listener, Note
-from ..scores import unscored_note
 from .domain import Domain, match_classes, merge_spellings
+from .labels import unscored_note
 from .locate import data_root, open_domain
 from .pixels import PixelStore
 from .screening import screen

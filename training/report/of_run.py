@@ -1,17 +1,17 @@
 """A run's report: its verdict, and the paper's figures."""
 
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+from torch import Tensor
 
-from .. import health
-from ..checkpoint import Checkpoint
+from ..assess import convergence
+from ..assess.scores import Scores
 from ..config import TrainConfig
 from ..data.domain import Domain
 from ..methods.srdc import cluster, weigh_source
 from ..methods.survey import Survey
-from ..recorder import metrics_rows
-from ..scores import Scores
 from . import figures
 from .page import Verdict, doubts, summary, write_page
 from .sampling import sample
@@ -20,32 +20,42 @@ from .sections import Picture, Predicted, Section, per_class, pictures, predicti
 _NOISE_POINTS = 1
 
 
+@dataclass(frozen=True)
+class Course:
+    """How the training went."""
+
+    rows: list[convergence.Row]
+    kept_epoch: int
+    start: dict[str, Tensor]
+    """The `snapshot` from before adaptation."""
+
+
 def write_run_report(
     file: Path,
     config: TrainConfig,
-    state: Checkpoint,
+    course: Course,
     source: Domain,
     survey: Survey,
     p: Predicted,
     test: Scores | None,
 ) -> None:
-    sections = [_convergence(state), _maps(state, survey, p), *prediction_sections(p)]
+    sections = [_convergence(course), _maps(course, survey, p), *prediction_sections(p)]
     if config.adapts:
         sections.append(_source_weights(source, survey, p.classes))
     title = f"{Path(source.name).name} to {Path(p.domain.name).name}, {config.method}"
-    write_page(file, title, _verdict(config, state, p, test), sections)
+    write_page(file, title, _verdict(config, course, p, test), sections)
 
 
-def _verdict(config: TrainConfig, state: Checkpoint, p: Predicted, test: Scores | None) -> Verdict:
+def _verdict(config: TrainConfig, course: Course, p: Predicted, test: Scores | None) -> Verdict:
     troubles: dict[str, str] = {}
-    for end in range(len(state.history), 0, -1):
-        found = health.troubles(state.history[:end], config)
+    for end in range(len(course.rows), 0, -1):
+        found = convergence.troubles(course.rows[:end], config)
         troubles |= {kind: f"Epoch {end}: {text}" for kind, text in found.items()}
     warnings = [*troubles.values(), *doubts(p)]
     details = [*warnings, *summary(p)]
     if test:
         details.append(f"On {test.images:,} test images, accuracy is {test.accuracy:.1f}%.")
-    details.append(f"The model is epoch {state.kept_epoch} of {config.epochs}.")
+    details.append(f"The model is epoch {course.kept_epoch} of {config.epochs}.")
     tone = "warn" if warnings else "good"
     if not config.adapts:
         accuracy = f": {p.scores.accuracy:.1f}% on the target" if p.scores else ""
@@ -53,7 +63,7 @@ def _verdict(config: TrainConfig, state: Checkpoint, p: Predicted, test: Scores 
     if p.scores is None:
         headline = "Adaptation shows signs of trouble." if warnings else "Adaptation looks sound."
         return Verdict(tone, headline, details)
-    start = 100 * float((state.start["predicted"].numpy() == p.truth)[p.truth >= 0].mean())
+    start = 100 * float((course.start["predicted"].numpy() == p.truth)[p.truth >= 0].mean())
     how = "the network after its warm-up" if config.warmup_epochs else "the nearest source centroid"
     details.append(f"The starting figure is that of {how}. Target labels are only reported on.")
     gain = p.scores.accuracy - start
@@ -64,8 +74,8 @@ def _verdict(config: TrainConfig, state: Checkpoint, p: Predicted, test: Scores 
     return Verdict("warn" if change == "hurt" else tone, headline, details)
 
 
-def _convergence(state: Checkpoint) -> Section:
-    rows = metrics_rows(state)
+def _convergence(course: Course) -> Section:
+    rows = course.rows
     percents = {
         "target_accuracy": "target accuracy",
         "source_accuracy": "source accuracy",
@@ -79,16 +89,16 @@ def _convergence(state: Checkpoint) -> Section:
         "In a sound run, few labels change in the last epochs and source accuracy holds.",
         [
             Picture(
-                figures.curves(rows, percents, "%", state.kept_epoch), "Accuracy and stability"
+                figures.curves(rows, percents, "%", course.kept_epoch), "Accuracy and stability"
             ),
-            Picture(figures.curves(rows, losses, "loss", state.kept_epoch), "Terms of the loss"),
+            Picture(figures.curves(rows, losses, "loss", course.kept_epoch), "Terms of the loss"),
         ],
     )
 
 
-def _maps(state: Checkpoint, survey: Survey, p: Predicted) -> Section:
+def _maps(course: Course, survey: Survey, p: Predicted) -> Section:
     rows, (colours, meaning) = sample(len(p.labels)), p.colours
-    target, source = (state.start[key].float().numpy() for key in ("target", "source"))
+    target, source = (course.start[key].float().numpy() for key in ("target", "source"))
     embedded = survey.source.outputs.embedding[sample(len(survey.source_labels))].cpu().numpy()
     return Section(
         "tsne",

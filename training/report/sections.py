@@ -7,8 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
+from ..assess.scores import Scores, score
 from ..data.domain import Domain
-from ..scores import Scores, label_indexes, score
+from ..data.labels import label_indexes
 from . import figures
 from .figures import Array
 

@@ -13,6 +13,22 @@ import torch
 
 from serving.errors import InputError
 
+from ..config import TrainConfig
+from ..config.settings import read_settings, write_settings
+from ..data.cache import Cache
+from ..data.domain import Domain
+from ..data.labels import label_indexes
+from ..data.locate import data_root
+from ..data.pixels import PixelStore
+from ..data.task import read_task
+from ..engine.feed import Reader
+from ..engine.hardware import Hardware, choose_hardware, keep_freed_memory, out_of_memory_explained
+from ..engine.loop import Trainer
+from ..engine.ranks import World, join
+from ..events import Listener, Note, ignore
+from ..model.backbones import build_backbone
+from ..model.network import Network
+from ..model.weights import load_weights
 from .checkpoint import (
     Checkpoint,
     changed_data,
@@ -22,25 +38,9 @@ from .checkpoint import (
     load_checkpoint,
     refuse_changes,
 )
-from .config import TrainConfig
-from .config.settings import read_settings, write_settings
-from .data.cache import Cache
-from .data.domain import Domain
-from .data.locate import data_root
-from .data.pixels import PixelStore
-from .data.task import read_task
-from .engine.feed import Reader
-from .engine.hardware import Hardware, choose_hardware, keep_freed_memory, out_of_memory_explained
-from .engine.loop import Trainer
-from .engine.ranks import World, join
-from .events import Listener, Note, ignore
-from .model.backbones import build_backbone
-from .model.network import Network
-from .model.weights import load_weights
-from .outcome import TrainResult, conclude
-from .recorder import Recorder
-from .runs import Run, default_folders, held
-from .scores import label_indexes
+from .epoch_log import EpochLog
+from .finish import TrainResult, conclude
+from .folder import Run, default_folders, held
 
 
 def train(
@@ -75,10 +75,10 @@ def train(
                 trainer.load_state_dict(state.trainer)
             except (KeyError, RuntimeError, ValueError) as error:
                 raise damaged(run.checkpoint) from error
-        recorder = Recorder(run, state, trainer, task.target, listener)
+        log = EpochLog(run, state, trainer, task.target, listener)
         for epoch in trainer.run(len(state.history)):
-            world.on_leader(partial(recorder.record, epoch))
-        world.on_leader(recorder.write_metrics)
+            world.on_leader(partial(log.record, epoch))
+        world.on_leader(log.write_metrics)
         return conclude(run, state, trainer, reader, task)
 
 

@@ -12,9 +12,9 @@ from torch import Tensor
 
 from serving.errors import InputError, check_format, some
 
-from .config import TrainConfig
-from .data.domain import Domain
-from .files.atomic import write_bytes
+from ..config import TrainConfig
+from ..data.domain import Domain
+from ..files.atomic import write_bytes
 
 FORMAT = 1
 
@@ -41,6 +41,13 @@ class Checkpoint:
     kept_weights: dict[str, Tensor] = field(default_factory=dict)
     start: dict[str, Tensor] = field(default_factory=dict)
     """Features and predictions from before adaptation, for the report."""
+
+    def rows(self) -> list[dict[str, float]]:
+        """The rows of `metrics.csv`."""
+        return [
+            row if accuracy is None else row | {"target_accuracy": accuracy}
+            for row, accuracy in zip(self.history, self.accuracies, strict=True)
+        ]
 
     def save(self, file: Path) -> None:
         # Through memory, because torch.save hides a full disk in a RuntimeError.

@@ -3,15 +3,15 @@
 import time
 from collections.abc import Sequence
 
-from . import health
+from ..assess import convergence
+from ..assess.scores import score
+from ..data.domain import Domain
+from ..engine.loop import Epoch, Trainer
+from ..events import EpochDone, Listener, Note
+from ..files.tables import write_csv
+from ..report.snapshot import snapshot
 from .checkpoint import Checkpoint
-from .data.domain import Domain
-from .engine.loop import Epoch, Trainer
-from .events import EpochDone, Listener, Note
-from .files.tables import write_csv
-from .report.snapshot import snapshot
-from .runs import Run
-from .scores import score
+from .folder import Run
 
 _NARROW = (
     "The target seems to show only a few of the classes, so it is adapted to more cautiously. If "
@@ -19,7 +19,7 @@ _NARROW = (
 )
 
 
-class Recorder:
+class EpochLog:
     def __init__(
         self, run: Run, state: Checkpoint, trainer: Trainer, target: Domain, listener: Listener
     ) -> None:
@@ -31,11 +31,15 @@ class Recorder:
     def record(self, epoch: Epoch) -> None:
         state, config = self._state, self._trainer.config
         classes = self._trainer.network.metadata.classes
-        row = {"epoch": epoch.number, **epoch.metrics, **health.signals(epoch.before, epoch.after)}
+        row = {
+            "epoch": epoch.number,
+            **epoch.metrics,
+            **convergence.signals(epoch.before, epoch.after),
+        }
         state.history.append(row)
-        troubles = health.troubles(state.history, config)
+        troubles = convergence.troubles(state.history, config)
         row["sound"] = int(not troubles)
-        if health.should_keep(state.history, state.kept_epoch, config):
+        if convergence.should_keep(state.history, state.kept_epoch, config):
             weights = self._trainer.trained.state_dict()
             state.kept_epoch = epoch.number
             state.kept_weights = {key: t.to("cpu", copy=True) for key, t in weights.items()}
@@ -56,17 +60,10 @@ class Recorder:
         state.trainer = self._trainer.state_dict()
         state.save(self._run.checkpoint)
         self.write_metrics()
-        self._listener(EpochDone(config.epochs, metrics_rows(state)[-1]))
+        self._listener(EpochDone(config.epochs, state.rows()[-1]))
 
     def write_metrics(self) -> None:
-        rows = metrics_rows(self._state)
+        rows = self._state.rows()
         columns: Sequence[str] = list(dict.fromkeys(key for row in reversed(rows) for key in row))
         cells = ([round(row[key], 8) if key in row else "" for key in columns] for row in rows)
         write_csv(self._run.metrics, columns, cells)
-
-
-def metrics_rows(state: Checkpoint) -> list[health.Row]:
-    return [
-        row if accuracy is None else row | {"target_accuracy": accuracy}
-        for row, accuracy in zip(state.history, state.accuracies, strict=True)
-    ]

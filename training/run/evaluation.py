@@ -11,11 +11,12 @@ from serving.engine import Engine, Score, Scorer
 from serving.errors import ImageError, InputError, some
 from serving.parallel import batched, ordered_map
 
-from .data.domain import match_classes
-from .data.locate import open_domain
-from .events import Listener, Note, Progress
-from .runs import Run
-from .scores import score, unknown_classes, unscored_note
+from ..assess.scores import score
+from ..data.domain import match_classes
+from ..data.labels import unknown_classes, unscored_note
+from ..data.locate import open_domain
+from ..events import Listener, Note, Progress
+from .folder import Run
 
 
 def evaluate(
@@ -61,8 +62,8 @@ def evaluate(
         raise InputError(f"No labelled image of {domain.name} can be read. Mend the files above.")
     name = str(model.folder if isinstance(model, Run) else model)
     if report:
-        from .report.page import write_evaluation_report
-        from .report.sections import Predicted
+        from ..report.page import write_evaluation_report
+        from ..report.sections import Predicted
 
         predicted = Predicted(domain, classes, np.stack(probabilities), np.stack(embeddings))
         write_evaluation_report(report, name, predicted)
@@ -79,7 +80,7 @@ def evaluate(
 def _open(model: Run | Path, device: str) -> Scorer:
     if isinstance(model, Path):
         return Engine(model, device)
-    from .engine.scorer import TorchScorer
+    from ..engine.scorer import TorchScorer
 
     return TorchScorer(model.model, device)
 

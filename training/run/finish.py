@@ -3,16 +3,16 @@
 from dataclasses import dataclass
 from pathlib import Path
 
+from ..assess.scores import score
+from ..data.task import Task
+from ..engine.feed import Reader
+from ..engine.loop import Trainer
+from ..events import Note
+from ..files.tables import write_csv
+from ..methods.survey import Survey, see
+from ..model.file import save_network
 from .checkpoint import Checkpoint
-from .data.task import Task
-from .engine.feed import Reader
-from .engine.loop import Trainer
-from .events import Note
-from .files.tables import write_csv
-from .methods.survey import Survey, see
-from .model.file import save_network
-from .runs import Run
-from .scores import score
+from .folder import Run
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -57,15 +57,16 @@ def conclude(
         if test and task.test:
             test_scores = score(test.outputs.logits.softmax(1).cpu().numpy(), task.test, classes)
         if source:
-            from .report.of_run import write_run_report
-            from .report.sections import Predicted
+            from ..report.of_run import Course, write_run_report
+            from ..report.sections import Predicted
 
             reader.listener(Note(f"Drawing {run.report}.", warning=False))
             survey = Survey(source, reader.hardware.send(trainer.labels), target)
             embeddings = target.outputs.embedding.cpu().numpy()
             predicted = Predicted(task.target, classes, probabilities, embeddings)
             labelled = task.supervision(config.method)
-            write_run_report(run.report, config, state, labelled, survey, predicted, test_scores)
+            course = Course(state.rows(), state.kept_epoch, state.start)
+            write_run_report(run.report, config, course, labelled, survey, predicted, test_scores)
         return TrainResult(
             run=run.folder,
             epochs=config.epochs,

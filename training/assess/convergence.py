@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from .config import TrainConfig
-from .methods.survey import Survey
-from .objective.prior import classes_in_use, entropy
+from ..config import TrainConfig
+from ..methods.survey import Survey
+from ..objective.prior import classes_in_use, entropy
 
 Row = dict[str, float]
 

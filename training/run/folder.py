@@ -10,7 +10,7 @@ from pathlib import Path
 
 from serving.errors import InputError, suggest
 
-from .files.atomic import SUFFIX, writing
+from ..files.atomic import SUFFIX, writing
 
 RUNS = Path("runs")
 _LOCK = ".lock"

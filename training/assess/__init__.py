@@ -1,0 +1,1 @@
+"""How good a model is: scores with labels, and signs without them."""
