@@ -16,10 +16,10 @@ from training import TrainConfig
 from training.benchmark.plan import open_dataset
 from training.benchmark.table import Result, Table
 from training.data.labels import label_indexes
-from training.data.task import read_task
 from training.engine.hardware import choose_hardware
 from training.engine.ranks import World
 from training.events import ignore
+from training.run.domains import check_domains, find_domains
 from training.run.train import make_reader
 
 SEEDS = 3
@@ -38,10 +38,10 @@ class PeerHead(nn.Module):
 
 def run_task(office: Path, source: str, target: str) -> list[Result]:
     config = TrainConfig.preset("fast", source=source, target=target, data_root=str(office))
-    task = read_task(config, ignore)
+    task = find_domains(config, ignore)
     classes = task.source.classes
     reader = make_reader(config, classes, choose_hardware("cpu", "auto"), World(), ignore)
-    task = task.screened(config, reader.store, ignore)
+    task = check_domains(task, config, reader.store, ignore)
     xs, xt = (reader.open(d).views()[:, 0].numpy() for d in (task.source, task.target))
     ys, yt = (label_indexes(d, classes) for d in (task.source, task.target))
     domains = np.r_[np.ones(len(xs), int), -np.ones(len(xt), int)]

@@ -16,11 +16,11 @@ from typer.testing import CliRunner
 from srdc_cli.app import app
 from training import TrainConfig
 from training.data.labels import label_indexes
-from training.data.task import read_task
 from training.engine.hardware import choose_hardware
 from training.engine.loop import Trainer
 from training.engine.ranks import World
 from training.events import ignore
+from training.run.domains import check_domains, find_domains
 from training.run.train import make_reader
 
 CLASSES = ("blue", "green", "red")
@@ -99,9 +99,9 @@ def same_weights(first, second):
 
 def make_trainer(config, world=None, hardware=None, images=None):
     hardware = hardware or choose_hardware(config.device, config.precision)
-    task = read_task(config, ignore)
+    task = find_domains(config, ignore)
     reader = make_reader(config, task.source.classes, hardware, world or World(), ignore)
-    task = task.screened(config, reader.store, ignore)
+    task = check_domains(task, config, reader.store, ignore)
     source, target = (d.subset(range(images or len(d))) for d in (task.source, task.target))
     labels = torch.from_numpy(label_indexes(source, task.source.classes))
     return Trainer(reader, reader.open(source), labels, reader.open(target.unlabelled()))

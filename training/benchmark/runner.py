@@ -10,11 +10,11 @@ from urllib.parse import quote
 from serving.errors import InputError, check_format
 
 from ..config import TrainConfig
-from ..data.task import read_task
 from ..engine.ranks import launched_processes
 from ..events import Event, Listener, Note
 from ..files.atomic import write_text
 from ..run.checkpoint import changed_settings, refuse_changes
+from ..run.domains import find_domains
 from ..run.evaluation import evaluate
 from ..run.folder import Run
 from ..run.train import train
@@ -52,7 +52,7 @@ def run_benchmark(
         for source, target in tasks
     }
     for config in configs.values():
-        if not read_task(config, listener).target.classes and not config.test:
+        if not find_domains(config, listener).target.classes and not config.test:
             raise InputError(f"{config.target} has no labels to score. Give it class subfolders.")
 
     results: list[Result] = []

@@ -1,15 +1,15 @@
 """The domains of one run, read, matched to each other and checked."""
 
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Self
 
 from serving.errors import InputError, some
 
-from ..config import TrainConfig
 from ..events import Listener, Note
 from .domain import Domain, match_classes, merge_spellings
 from .labels import unscored_note
-from .locate import data_root, open_domain
+from .locate import open_domain
 from .pixels import PixelStore
 from .screening import screen
 
@@ -20,11 +20,11 @@ class Task:
     target: Domain
     test: Domain | None
 
-    def screened(self, config: TrainConfig, store: PixelStore, listener: Listener) -> Self:
-        """Without unreadable files, in an order that tells nothing of labels, the holdout split."""
+    def screened(self, max_bad_share: float, store: PixelStore, listener: Listener) -> Self:
+        """Without unreadable files, and in an order that tells nothing of labels."""
 
         def check(domain: Domain) -> Domain:
-            return screen(domain, config.max_bad_share, store, listener).by_content()
+            return screen(domain, max_bad_share, store, listener).by_content()
 
         source, target, test = (
             check(self.source),
@@ -35,11 +35,16 @@ class Task:
             raise InputError(
                 f"{source.name} has no readable image of {some(lost)}. Mend or remove that class."
             )
-        if config.holdout:
-            target, test = target.split(config.holdout, config.seed)
-        elif test and (shared := len(set(test.paths) & {*source.paths, *target.paths})):
+        if test and (shared := len(set(test.paths) & {*source.paths, *target.paths})):
             listener(Note(f"{shared} images of {test.name} are also among those trained on."))
         return replace(self, source=source, target=target, test=test)
+
+    def holding_out(self, share: float, seed: int) -> Self:
+        """With a `share` of the target split off as the test set."""
+        if not share:
+            return self
+        target, test = self.target.split(share, seed)
+        return replace(self, target=target, test=test)
 
     def supervision(self, method: str) -> Domain:
         """The images whose labels are trained on: the source, or for the oracle the target."""
@@ -49,14 +54,20 @@ class Task:
         return self.target.subset([i for i, x in enumerate(self.target.labels) if x in known])
 
 
-def read_task(config: TrainConfig, listener: Listener) -> Task:
-    """Everything that can be known, and refused, without decoding an image."""
-    root = data_root(config.data_root)
+def read_task(
+    specs: tuple[str, str, str], root: Path, listener: Listener, *, labels_for: str | None = None
+) -> Task:
+    """Everything that can be known, and refused, without decoding an image.
+
+    `specs` name the source, the target and the test set, which may be empty. `labels_for` is the
+    flag, if any, that needs the target to have labels.
+    """
+    source_spec, target_spec, test_spec = specs
 
     def note(text: str) -> None:
         listener(Note(text))
 
-    source = merge_spellings(open_domain(config.source, root, listener), note)
+    source = merge_spellings(open_domain(source_spec, root, listener), note)
     if len(source.classes) < 2:
         found = f"only the class '{source.classes[0]}'" if source.classes else "no classes"
         raise InputError(
@@ -83,8 +94,5 @@ def read_task(config: TrainConfig, listener: Listener) -> Task:
             listener(Note(text, warning=False))
         return domain.unlabelled()
 
-    reason = (
-        "--method oracle" if config.method == "oracle" else "--holdout" if config.holdout else None
-    )
-    target = open_matched(config.target, reason)
-    return Task(source, target, open_matched(config.test, "--test") if config.test else None)
+    target = open_matched(target_spec, labels_for)
+    return Task(source, target, open_matched(test_spec, "--test") if test_spec else None)

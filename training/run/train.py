@@ -20,7 +20,6 @@ from ..data.domain import Domain
 from ..data.labels import label_indexes
 from ..data.locate import data_root
 from ..data.pixels import PixelStore
-from ..data.task import read_task
 from ..engine.feed import Reader
 from ..engine.hardware import Hardware, choose_hardware, keep_freed_memory, out_of_memory_explained
 from ..engine.loop import Trainer
@@ -38,6 +37,7 @@ from .checkpoint import (
     load_checkpoint,
     refuse_changes,
 )
+from .domains import check_domains, find_domains
 from .epoch_log import EpochLog
 from .finish import TrainResult, conclude
 from .folder import Run, default_folders, held
@@ -58,11 +58,11 @@ def train(
     keep_freed_memory()
     with join(hardware.device) as world, ExitStack() as stack, out_of_memory_explained():
         listener = listener if world.leads else ignore
-        task = world.on_leader(lambda: read_task(config, listener))
+        task = world.on_leader(lambda: find_domains(config, listener))
         run = world.on_leader(lambda: _claim(stack, config, out, resume))
         stack.enter_context(_explaining_interrupts(run))
         reader = make_reader(config, task.source.classes, hardware, world, listener)
-        task = world.on_leader(lambda: task.screened(config, reader.store, listener))
+        task = world.on_leader(lambda: check_domains(task, config, reader.store, listener))
         source, target = task.supervision(config.method), task.target.unlabelled()
         state = world.on_leader(lambda: _starting_state(run, reader, source, target))
 
