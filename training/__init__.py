@@ -3,12 +3,13 @@
 from typing import TYPE_CHECKING
 
 from .config import TrainConfig
+from .events import EpochDone, Note, Progress
 
 if TYPE_CHECKING:
     from .run.finish import TrainResult
     from .run.train import train
 
-__all__ = ["TrainConfig", "TrainResult", "train"]
+__all__ = ["EpochDone", "Note", "Progress", "TrainConfig", "TrainResult", "train"]
 
 
 def __getattr__(name: str) -> object:

@@ -14,6 +14,8 @@ class Note:
 
 @dataclass(frozen=True)
 class Progress:
+    """`done` of the `total` parts of a task are finished; the total may be unknown."""
+
     task: str
     done: int
     total: int | None
@@ -21,7 +23,10 @@ class Progress:
 
 @dataclass(frozen=True)
 class EpochDone:
+    """An epoch has ended, and is saved."""
+
     epochs: int
+    """How many the run has in all."""
     row: dict[str, float]
     """The epoch's row of `metrics.csv`."""
 

@@ -18,6 +18,7 @@ from support import (
     tiny_config,
 )
 
+import training
 from serving import InputError
 from training import TrainConfig, train
 from training.assess import convergence
@@ -293,3 +294,11 @@ def test_precedence_of_settings(domains):
     assert {"format = 1", "epochs = 1", "seed = 5", "momentum = 0.0", "zoom = 0.4"} <= set(stored)
     srdc("train", "--config", "a/config.toml", "--out", "b")
     assert same_weights("a", "b")
+
+
+def test_a_caller_follows_a_run_with_public_names(domains):
+    events = []
+    training.train(tiny_config(*domains), listener=events.append)
+    assert {type(e) for e in events} == {training.Note, training.Progress, training.EpochDone}
+    assert {type(e).__name__ for e in events} <= set(training.__all__)
+    assert [e.row["epoch"] for e in events if isinstance(e, training.EpochDone)] == [1, 2, 3]
