@@ -1,4 +1,3 @@
-import ast
 import os
 import subprocess
 from importlib import metadata
@@ -9,8 +8,6 @@ import torch
 from support import COMMAND, TINY, json_lines, make_domain, read_csv, srdc, srdc_json, srdc_process
 
 from srdc_cli import diagnosis
-
-ROOT = Path(__file__).parents[2]
 
 
 def test_help_predict_and_evaluating_a_file_never_import_torch(run, model, domains):
@@ -24,22 +21,6 @@ def test_help_predict_and_evaluating_a_file_never_import_torch(run, model, domai
         imported = {line.rpartition("|")[2].strip() for line in lines}
         assert "typer" in imported
         assert "torch" not in imported
-
-
-@pytest.mark.parametrize(
-    ("package", "above"),
-    [
-        ("serving", {"serving", "training", "export", "srdc_cli", "torch"}),
-        ("training", {"export", "srdc_cli"}),
-        ("export", {"srdc_cli"}),
-    ],
-)
-def test_imports_point_down(package, above):
-    for file in (ROOT / package).rglob("*.py"):
-        nodes = list(ast.walk(ast.parse(file.read_text())))
-        names = [alias.name for n in nodes if isinstance(n, ast.Import) for alias in n.names]
-        names += [n.module for n in nodes if isinstance(n, ast.ImportFrom) and not n.level]
-        assert not above & {name.partition(".")[0] for name in names}, file
 
 
 def test_the_run_folder(run):

@@ -5,47 +5,14 @@ import math
 import numpy as np
 import pytest
 import torch
-from hypothesis import given, settings
-from hypothesis import strategies as st
-from hypothesis.extra.numpy import arrays
+from plain_maths import close, plain_q, softmax
 from sklearn.cluster import KMeans
-from support import tiny_config
 
-from training import TrainConfig
-from training.assess.scores import calibration_error
-from training.config import METHODS
-from training.methods import build_method
-from training.methods.base import Step
-from training.methods.baselines import reverse_gradient
-from training.methods.survey import Seen, Survey, see
-from training.model.network import Head, Outputs
 from training.objective import clustering, equations, propagation, schedules
 from training.objective.confusion import class_confusion
 from training.objective.prior import estimate_prior, is_narrow
 
 P = torch.tensor([[0.8, 0.2], [0.64, 0.36], [0.0001, 0.9999]])
-
-
-def close(found, expected):
-    np.testing.assert_allclose(found.detach(), expected, rtol=1e-4, atol=1e-6)
-
-
-def softmax(values):
-    return [math.exp(v) / sum(map(math.exp, values)) for v in values]
-
-
-def plain_q(p):
-    mass = [sum(column) for column in zip(*p, strict=True)]
-    scaled = [[v / math.sqrt(m) for v, m in zip(row, mass, strict=True)] for row in p]
-    return [[v / sum(row) for v in row] for row in scaled]
-
-
-def plain_assignment(rows, centres):
-    return [softmax([1 / (1 + math.dist(row, c) ** 2) for c in centres]) for row in rows]
-
-
-def plain_cross_entropy(q, p):
-    return -float(np.sum(np.array(q) * np.log(p))) / len(p)
 
 
 def test_equation_2():
@@ -90,58 +57,6 @@ def test_schedules():
     )
 
 
-def random_outputs(images):
-    return Outputs(torch.randn(images, 5), torch.randn(images, 4), torch.randn(images, 3))
-
-
-def prepared(config, source, labels, target, first):
-    method = build_method(config, Head(5, 4, 3))
-    seen = [Seen(o.pooled[:, None], o) for o in (source, target)]
-    with torch.no_grad():
-        method.prepare(Survey(seen[0], labels, seen[1]), first=first)
-    indexes = torch.arange(len(labels)), torch.arange(len(target.logits))
-    return method, Step(source, labels, indexes[0], target, indexes[1], 0.3)
-
-
-@pytest.mark.parametrize("scales", ["source", "adaptation"])
-def test_equations_6_10_and_11(scales):
-    torch.manual_seed(0)
-    source, target, labels = random_outputs(6), random_outputs(7), torch.arange(6) % 3
-    config = TrainConfig(source="s", target="t", lambda_scales=scales, source_selection=False)
-    method, step = prepared(config, source, labels, target, first=False)
-
-    def distributions(outputs):
-        centred = ((getattr(outputs, s).tolist(), c.tolist()) for s, c in method.centres.items())
-        return [
-            list(map(softmax, outputs.logits.tolist())),
-            *(plain_assignment(*x) for x in centred),
-        ]
-
-    targets = [plain_cross_entropy(plain_q(p), p) for p in distributions(target)]
-    sources = [plain_cross_entropy(np.eye(3)[labels], p) for p in distributions(source)]
-    assert len(targets) == 3
-    expected = {
-        "source": sum(targets) + 0.3 * sum(sources),
-        "adaptation": sources[0] + 0.3 * (sum(targets) + sum(sources[1:])),
-    }
-    close(sum(method.losses(step).values()), expected[scales])
-
-
-def test_the_first_epoch_and_the_centres_follow_kmeans():
-    torch.manual_seed(0)
-    corners, labels = 10 * torch.eye(5)[:3], torch.arange(3)
-    source = Outputs(corners, corners[:, :4], torch.randn(3, 3))
-    target = Outputs(corners.flip(0) + 1, corners.flip(0)[:, :4] + 1, torch.randn(3, 3))
-    method, step = prepared(TrainConfig(source="s", target="t"), source, labels, target, first=True)
-    close(method.centres["pooled"], corners + 0.5)
-    terms = method.losses(step)
-    close(
-        terms["target"],
-        0.3 * plain_cross_entropy(np.eye(3)[::-1], target.logits.softmax(1).numpy()),
-    )
-    close(terms["source"], plain_cross_entropy(np.eye(3), source.logits.softmax(1).numpy()))
-
-
 def test_kmeans_matches_scikit_learn_across_chunks():
     points = torch.randn(5000, 4, generator=torch.Generator().manual_seed(0))
     labels, centres = clustering.kmeans(points, points[:6])
@@ -165,12 +80,6 @@ def test_class_confusion():
     matrix = sum(w * np.outer(row, row) for w, row in zip(weights, P.tolist(), strict=True))
     matrix /= matrix.sum(1, keepdims=True)
     close(class_confusion(2 * P.log(), 2), (matrix.sum() - matrix.trace()) / 2)
-
-
-def test_reversed_gradient():
-    x = torch.tensor([2.0], requires_grad=True)
-    (3 * (y := reverse_gradient(x, 0.5))).backward()
-    assert (y.item(), x.grad.item()) == (2, -1.5)
 
 
 def test_propagation_matches_dense_matrices():
@@ -213,36 +122,3 @@ def test_a_narrow_target_is_told_from_a_shifted_one():
     assert is_narrow(source, labels, target[labels < 2], 10)
     assert not is_narrow(source, labels, target, 10)
     assert not is_narrow(source, labels, target + 3 * shift, 10)
-
-
-def test_own_statistics_standardise_the_bottleneck():
-    head, views = Head(5, 4, 3), 3 * torch.randn(50, 2, 5) + 7
-    see(head, views, own_statistics=True)
-    normalised = head.norm(head.project(views.flatten(0, 1))).detach()
-    np.testing.assert_allclose(
-        [normalised.mean(0), normalised.var(0, correction=0)], [[0] * 4, [1] * 4], atol=1e-3
-    )
-
-
-def test_calibration_error():
-    confidences, right = np.array([0.9, 0.9, 0.5, 1.0]), np.array([True, False, True, True])
-    assert calibration_error(confidences, right) == pytest.approx(100 * (0.8 + 0.5) / 4)
-
-
-@settings(derandomize=True, deadline=None, database=None, max_examples=120)
-@given(
-    arrays(np.float32, (2, 4, 12), elements=st.floats(-1e6, 1e6, width=32)),
-    st.sampled_from(METHODS),
-    st.booleans(),
-    st.booleans(),
-)
-def test_losses_and_gradients_are_finite(values, name, paper, first):
-    values = torch.tensor(values, requires_grad=True)
-    source, target = (Outputs(*domain.split([5, 4, 3], 1)) for domain in values)
-    plain = TrainConfig(source="s", target="t", method=name, bottleneck=4)
-    config = plain if paper else tiny_config("s", "t", method=name, bottleneck=4)
-    method, step = prepared(config, source, torch.arange(4) % 3, target, first)
-    loss = sum(method.losses(step).values())
-    loss.backward()
-    assert loss.isfinite()
-    assert values.grad.isfinite().all()

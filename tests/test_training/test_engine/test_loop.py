@@ -1,0 +1,82 @@
+import shutil
+from dataclasses import replace
+
+import pytest
+import torch
+import torchvision
+from support import (
+    make_trainer,
+    read_csv,
+    tiny_config,
+)
+
+from training import TrainConfig, train
+from training.engine.hardware import Hardware
+from training.events import Note
+
+
+def test_the_paper_preset_trains_every_layer_and_both_sets_of_centres(domains):
+    source, target = map(str, domains)
+    config = TrainConfig.preset(
+        "paper", source=source, target=target, weights="none", batch_size=2, epochs=2
+    )
+    trainer = make_trainer(replace(config, weight_decay=0), images=4)
+    assert isinstance(trainer.network.backbone, torchvision.models.ResNet)
+    assert sum(p.numel() for p in trainer.network.backbone.parameters()) == 23_508_032
+    assert [epoch.number for epoch in trainer.run()] == [1, 2]
+    assert set(trainer.method.centres) == {"pooled", "embedding"}
+    for name, parameter in [
+        *trainer.network.named_parameters(),
+        *trainer.method.named_parameters(),
+    ]:
+        assert parameter.grad.isfinite().all(), name
+        # Batch norm cancels the bias before it.
+        assert parameter.grad.abs().sum() > 0 or name == "head.project.bias", name
+
+
+def test_a_target_of_one_class_is_not_scattered_over_the_others(domains, tmp_path):
+    shutil.copytree(domains[1] / "red", tmp_path / "one" / "red")
+    config, events = tiny_config(domains[0], "one", freeze_backbone=True, min_steps=30), []
+    assert train(config, listener=events.append).target_accuracy == 100
+    assert any(isinstance(e, Note) and "only a few of the classes" in e.text for e in events)
+    assert train(replace(config, estimate_prior=False)).target_accuracy < 80
+
+
+def test_without_source_regularisation_the_source_is_only_a_start(domains):
+    rows = read_csv(
+        train(tiny_config(*domains, source_regularisation=False, epochs=4)).run / "metrics.csv"
+    )
+    assert [row["loss_target"] != "" for row in rows] == [False, True, True, True]
+    assert [row.get("loss_source") != "" for row in rows] == [True, False, False, False]
+
+
+def test_the_fp16_scaler_skips_an_overflow_and_goes_on(domains):
+    trainer = make_trainer(tiny_config(*domains, precision="fp16", method="source-only"))
+    trainer.scaler = torch.amp.GradScaler("cpu", init_scale=2.0**40, backoff_factor=2.0**-32)
+    before = trainer.network.head.project.weight.clone()
+    first, second, *_ = trainer.batches(0, False)
+    trainer.step(first, 0)
+    assert torch.equal(before, trainer.network.head.project.weight)
+    trainer.step(second, 0)
+    assert 0 < (before - trainer.network.head.project.weight).abs().max() < 1
+
+
+@pytest.mark.parametrize("method", ["srdc", "dann", "mcd", "mcc"])
+@pytest.mark.parametrize("paper", [True, False])
+def test_a_step_stays_on_its_device_and_never_reads_a_value(domains, method, paper, monkeypatch):
+    """A meta tensor has no values, so any wait for the device, or tensor left behind, fails."""
+    monkeypatch.setattr(
+        "training.engine.loop.is_narrow", lambda *_: True
+    )  # Read once between epochs.
+    config = tiny_config(*domains, method=method, precision="fp32")
+    if paper:
+        config = replace(
+            config, propagation=0, centre_scale=0, estimate_prior=False, kmeans_mix=0.5
+        )
+    trainer = make_trainer(config, hardware=Hardware(torch.device("meta"), "fp32"))
+    batches = next(trainer.batches(0, True))
+    for first in (True, False):
+        with torch.no_grad():
+            trainer.method.prepare(trainer.survey(), first=first)
+        assert all(term.is_meta for term in trainer.step(batches, 0.5).values())
+    assert all(p.grad.is_meta for p in trainer.method.parameters())
