@@ -2,14 +2,14 @@
 
 import io
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from PIL import Image, ImageCms
 
+from .depth import to_bytes
 
-def to_srgb(image: Image.Image) -> Image.Image:
+
+def to_srgb(image: Image.Image, scaling: str) -> Image.Image:
     """An RGB image with the colours that a viewer shows, on white where it is transparent."""
     profile = image.info.get("icc_profile")
     alpha = None
@@ -18,7 +18,7 @@ def to_srgb(image: Image.Image) -> Image.Image:
         values = np.asarray(image)
         if "transparency" in image.info:
             alpha = Image.fromarray(values != image.info["transparency"])
-        image = Image.fromarray(to_bytes(values))
+        image = Image.fromarray(to_bytes(values, scaling))
     elif image.has_transparency_data:
         grey = image.mode in ("1", "L", "LA", "La")
         image = image.convert("LA" if grey else "RGBA")
@@ -34,22 +34,6 @@ def to_srgb(image: Image.Image) -> Image.Image:
     if alpha is None:
         return image
     return Image.composite(image, Image.new("RGB", image.size, "white"), alpha)
-
-
-def to_bytes(values: NDArray[Any]) -> NDArray[np.uint8]:
-    """Samples of any depth as 0 to 255. Where the type does not fix white, the values do."""
-    if values.dtype == np.uint8:
-        return values
-    scaled = np.nan_to_num(values.astype(np.float32), copy=False, posinf=0, neginf=0)
-    peak = float(scaled.max(initial=0))
-    if values.dtype.kind == "u" and values.dtype.itemsize == 2:
-        white = 65535.0
-    elif values.dtype.kind in "fb" and peak <= 2:  # Resampling overshoots 1 a little.
-        white = 1.0
-    else:
-        white = next((full for full in (255.0, 65535.0) if peak <= full), peak)
-    eight_bit: NDArray[np.uint8] = (scaled * (255 / white)).clip(0, 255).round().astype(np.uint8)
-    return eight_bit
 
 
 @lru_cache(maxsize=8)

@@ -14,8 +14,13 @@ import pillow_heif
 from numpy.typing import NDArray
 from PIL import ExifTags, Image, UnidentifiedImageError
 
-from .colour import to_bytes, to_srgb
+from .colour import to_srgb
+from .deep_colour import deep_picture
+from .depth import ADAPTIVE, FIXED, to_bytes, with_alpha_to_bytes
 from .errors import ImageError, ImageTooLargeError, first_line
+from .formats import HEAD_BYTES, TIFF_SIGNATURE, foreign_content, foreign_file, unread_format
+from .jpeg2000 import refuse_deep_colour
+from .tiff import is_unusual_tiff, read_tiff
 
 ImageSource: TypeAlias = str | os.PathLike[str] | bytes | Image.Image | NDArray[Any]
 
@@ -23,7 +28,7 @@ MAX_PIXELS = 175_000_000
 MAX_BYTES = 1 << 30
 
 # An allow list, because some of Pillow's other formats (EPS) start an interpreter.
-_FORMATS = ("JPEG", "PNG", "BMP", "GIF", "PPM", "WEBP", "TIFF", "AVIF", "HEIF")
+_FORMATS = ("JPEG", "PNG", "BMP", "GIF", "PPM", "WEBP", "TIFF", "AVIF", "HEIF", "JPEG2000")
 _UPRIGHT = {
     2: Image.Transpose.FLIP_LEFT_RIGHT,
     3: Image.Transpose.ROTATE_180,
@@ -43,25 +48,26 @@ warnings.filterwarnings("ignore", category=Image.DecompressionBombWarning)
 warnings.filterwarnings("ignore", category=UserWarning, module=r"PIL\.TiffImagePlugin")
 
 
-def decode(source: ImageSource, short_side: int | None = None) -> Image.Image:
+def decode(
+    source: ImageSource, short_side: int | None = None, scaling: str = ADAPTIVE
+) -> Image.Image:
     """The first frame of `source` as RGB; raises `ImageError` if it cannot be read whole.
 
-    Given `short_side`, a large JPEG is decoded at a reduced size that is no smaller.
+    Given `short_side`, a large JPEG is decoded at a reduced size that is no smaller. `scaling`
+    is the rule for samples of more than 8 bits.
     """
     try:
         if isinstance(source, np.ndarray):
-            return _normalise(_from_array(source))
+            return _normalise(_from_array(source, scaling), scaling)
         if isinstance(source, Image.Image):
             with _LOADING[(id(source) >> 4) % len(_LOADING)]:
-                return _normalise(source)
+                return _normalise(source, scaling)
         with _open(source) as stream:
-            return _normalise(Image.open(stream, formats=_FORMATS), short_side)
+            return _normalise(_read(stream, scaling), scaling, short_side)
     except (ImageError, MemoryError):
         raise
     except Image.DecompressionBombError as error:
         raise ImageTooLargeError(_TOO_MANY_PIXELS) from error
-    except UnidentifiedImageError as error:
-        raise ImageError("not an image in a supported format; convert it to JPEG or PNG") from error
     except Exception as error:  # Decoders raise nearly every built-in type on damaged data.
         if isinstance(error, OSError) and error.strerror:
             raise ImageError(f"{error.strerror}; check the path and its permissions") from error
@@ -77,8 +83,31 @@ def _open(source: str | os.PathLike[str] | bytes) -> Iterator[IO[bytes]]:
     if not isinstance(source, str | os.PathLike):
         raise ImageError(f"got {type(source).__name__}; pass a path, bytes, image or array")
     check_file(source)
+    if kind := foreign_file(os.fsdecode(source)):
+        raise ImageError(unread_format(kind))
     with open(source, "rb") as stream:
         yield stream
+
+
+def _read(stream: IO[bytes], scaling: str) -> Image.Image:
+    """Pillow's reading of a file, or a better one where Pillow loses samples or garbles them."""
+    try:
+        image = Image.open(stream, formats=_FORMATS)
+    except UnidentifiedImageError as error:
+        stream.seek(0)
+        head = stream.read(HEAD_BYTES)
+        if TIFF_SIGNATURE.match(head):
+            return read_tiff(stream, None, scaling, _check_size)
+        if kind := foreign_content(head):
+            raise ImageError(unread_format(kind)) from error
+        raise ImageError("not an image in a supported format; convert it to JPEG or PNG") from error
+    refuse_deep_colour(image, stream)
+    if scaling == FIXED:  # Models with this rule were trained on Pillow's reading.
+        return image
+    _check_size(*image.size)
+    if is_unusual_tiff(image):
+        return read_tiff(stream, image, scaling, _check_size)
+    return deep_picture(image, stream, scaling) or image
 
 
 def check_file(path: str | os.PathLike[str]) -> None:
@@ -96,25 +125,33 @@ def _check_bytes(size: int) -> None:
         raise ImageTooLargeError(f"over the limit of {MAX_BYTES >> 20} MiB; scale it down")
 
 
-def _from_array(array: NDArray[Any]) -> Image.Image:
+def _check_size(width: int, height: int, decoded_bytes: int = 0) -> None:
+    if width * height > MAX_PIXELS:
+        raise ImageTooLargeError(f"{width} x {height} is {_TOO_MANY_PIXELS}")
+    if min(width, height) == 0:
+        raise ImageError("the image has no pixels; pass one of at least 1 x 1")
+    if decoded_bytes > MAX_BYTES:
+        raise ImageTooLargeError(f"over {MAX_BYTES >> 20} MiB once decoded; scale it down")
+
+
+def _from_array(array: NDArray[Any], scaling: str) -> Image.Image:
     if array.ndim == 3 and array.shape[2] == 1:
         array = array[..., 0]
     if not (array.ndim == 2 or (array.ndim == 3 and array.shape[2] in (3, 4))):
         raise ImageError(f"array of shape {array.shape}; pass [height, width] or [h, w, 3 or 4]")
-    return Image.fromarray(to_bytes(array))
+    if scaling == ADAPTIVE and array.shape[2:] == (4,):
+        return Image.fromarray(with_alpha_to_bytes(array, scaling))
+    return Image.fromarray(to_bytes(array, scaling))
 
 
-def _normalise(image: Image.Image, short_side: int | None = None) -> Image.Image:
-    if image.width * image.height > MAX_PIXELS:
-        raise ImageTooLargeError(f"{image.width} x {image.height} is {_TOO_MANY_PIXELS}")
-    if min(image.size) == 0:
-        raise ImageError("the image has no pixels; pass one of at least 1 x 1")
+def _normalise(image: Image.Image, scaling: str, short_side: int | None = None) -> Image.Image:
+    _check_size(*image.size)
     if short_side:
         image.draft(None, (short_side, short_side))
     # Loading comes first: the TIFF and HEIF readers turn the image themselves and reset the tag.
     image.load()
     turn = _upright(image)
-    rgb = to_srgb(image)
+    rgb = to_srgb(image, scaling)
     return rgb if turn is None else rgb.transpose(turn)
 
 

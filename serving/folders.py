@@ -1,21 +1,12 @@
 """Finding the images in a folder tree."""
 
 import os
-import re
 from collections.abc import Iterator, Sequence
 from itertools import chain
 
 from .errors import InputError, some, suggest
+from .formats import has_image_signature, has_image_suffix
 
-_SUFFIXES = (
-    *(".jpg", ".jpeg", ".jpe", ".jfif", ".mpo", ".png", ".bmp", ".gif", ".tif", ".tiff"),
-    *(".webp", ".avif", ".heic", ".heif", ".ppm", ".pgm"),
-)
-_SIGNATURE = re.compile(
-    rb"\xff\xd8\xff|\x89PNG|GIF8[79]a|II[*+]\0|MM\0[*+]|BM.{4}\0{4}|RIFF.{4}WEBP"
-    rb"|.{4}ftyp(?:avi[fs]|hei[cxms]|hev[cx]|m[is]f1)",
-    re.DOTALL,
-)
 _CLUTTER = {"__macosx", "thumbs.db", "@eadir", "$recycle.bin", "system volume information"}
 
 
@@ -45,8 +36,8 @@ def require_images(paths: Sequence[str]) -> Iterator[str]:
 def walk(folder: str, _above: frozenset[str] = frozenset()) -> Iterator[str]:
     """Every image under `folder`, by name, through symbolic links but never around a loop.
 
-    A file counts if its name or its content says image, so that a damaged `.jpg` is reported
-    by whoever reads it. A folder that cannot be listed is given out too, for the same reason.
+    A file counts if its name or its content says image, so that a damaged `.jpg` or a format
+    that is not read is reported by whoever reads it. So does a folder that cannot be listed.
     """
     real = os.path.realpath(folder)
     # A link up the tree would bring in the other classes and domains, not only repeat this one.
@@ -65,17 +56,3 @@ def walk(folder: str, _above: frozenset[str] = frozenset()) -> Iterator[str]:
             yield from walk(path, _above | {real})
         elif has_image_suffix(name) or has_image_signature(path):
             yield path
-
-
-def has_image_suffix(name: str) -> bool:
-    return name.lower().endswith(_SUFFIXES)
-
-
-def has_image_signature(path: str) -> bool:
-    try:
-        if not os.path.isfile(path):
-            return False
-        with open(path, "rb") as stream:
-            return _SIGNATURE.match(stream.read(16)) is not None
-    except OSError:
-        return False

@@ -5,10 +5,14 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from typing import Self
 
+from .depth import FIXED
 from .errors import InputError, check_format, first_line
 from .preprocess import Preprocess
 
-FORMAT = 1
+FORMAT = 2
+
+# What a file of format 1, which lacks these keys, means.
+_FORMAT_1_PREPROCESS = {"scaling": FIXED}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,7 +34,7 @@ class Metadata:
             classes = json.loads(props["srdc.classes"])
             if not isinstance(classes, list) or not all(isinstance(c, str) for c in classes):
                 raise ValueError("srdc.classes is not a list of names")
-            preprocess = Preprocess(**json.loads(props["srdc.preprocess"]))
+            preprocess = Preprocess(**_FORMAT_1_PREPROCESS | json.loads(props["srdc.preprocess"]))
         except (KeyError, TypeError, ValueError) as error:
             raise InputError(
                 f"{file} has damaged metadata ({first_line(error)}). Copy or export it again."

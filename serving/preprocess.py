@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 from PIL import Image
 
 from .decode import ImageSource, decode
+from .depth import ADAPTIVE, SCALINGS
 
 Pixels = NDArray[np.uint8]
 
@@ -22,11 +23,14 @@ class Preprocess:
     resize: int
     crop: int
     interpolation: str
+    scaling: str = ADAPTIVE
+    """How samples of more than 8 bits become 0 to 255."""
 
     def __post_init__(self) -> None:
         if not (isinstance(self.crop, int) and isinstance(self.resize, int)):
             raise ValueError("resize and crop must be whole numbers")
-        if not 0 < self.crop <= self.resize <= _MAX_SIDE or self.interpolation not in _FILTERS:
+        is_known = self.interpolation in _FILTERS and self.scaling in SCALINGS
+        if not (is_known and 0 < self.crop <= self.resize <= _MAX_SIDE):
             raise ValueError(f"unusable preprocessing {self}")
 
     def load(self, source: ImageSource) -> Pixels:
@@ -35,7 +39,7 @@ class Preprocess:
 
     def resized(self, source: ImageSource) -> Pixels:
         """The image with its short side at `resize`. Of a panorama, only the middle is kept."""
-        image = decode(source, self.resize)
+        image = decode(source, self.resize, self.scaling)
         scale = self.resize / min(image.size)
         (width, left, right), (height, top, bottom) = (
             self._window(side, scale) for side in image.size

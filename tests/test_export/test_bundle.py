@@ -43,7 +43,7 @@ def test_a_bundle_in_an_empty_environment_labels_as_srdc_does(run, domains, tmp_
     assert '"-m", "shelf"' in Path("bundle/Dockerfile").read_text()
     project = tomllib.loads(Path("bundle/pyproject.toml").read_text())["project"]
     names = {Requirement(line).name for line in project["dependencies"]}
-    assert names == {"numpy", "pillow", "pillow-heif", "onnxruntime"}
+    assert names == {"numpy", "pillow", "pillow-heif", "tifffile", "onnxruntime"}
 
     venv.create("env", symlinks=True)
     python, site = (

@@ -58,7 +58,7 @@ def test_unsure(model, domains):
 @pytest.mark.parametrize(
     ("changes", "words"),
     [
-        ({"srdc.format": "2"}, "format version 2"),
+        ({"srdc.format": "99"}, "format version 99"),
         ({"srdc.format": ""}, "no srdc format"),
         ({"srdc.classes": "{"}, "damaged metadata"),
         ({"srdc.classes": '["one"]'}, "does not match"),

@@ -5,10 +5,11 @@ from typing import Any
 from serving.errors import InputError, suggest
 
 PRESETS: dict[str, dict[str, Any]] = {
-    "paper": {},
+    "paper": {"deep_scaling": "adaptive"},
     "fast": {
         "backbone": "tf_efficientnet_lite2",
         "crop_share": 1.0,
+        "deep_scaling": "adaptive",
         "freeze_backbone": True,
         "freeze_batch_norm": True,
         "flip": False,

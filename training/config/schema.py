@@ -1,4 +1,4 @@
-"""The settings of a run. The defaults are the `paper` preset."""
+"""The settings of a run. The defaults are the paper's, and what the first release did."""
 
 import math
 import os
@@ -14,6 +14,7 @@ _CHOICES = {
     "method": METHODS,
     "device": ("auto", "cpu", "cuda", "mps"),
     "precision": ("auto", "fp32", "bf16", "fp16"),
+    "deep_scaling": ("fixed", "adaptive"),
     "lambda_scales": ("adaptation", "source"),
     "select": ("information", "last"),
 }
@@ -64,6 +65,8 @@ class TrainConfig:
     """The network's input side in pixels; 0 is the backbone's own."""
     crop_share: float = 0.0
     """The share of the short side that the centre crop keeps; 0 is the backbone's own."""
+    deep_scaling: str = "fixed"
+    """For samples of over 8 bits. fixed: by their type; adaptive: by their range, if narrow."""
     freeze_backbone: bool = False
     """Train only the head, on features that are computed once and cached."""
     freeze_batch_norm: bool = False

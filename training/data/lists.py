@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from serving.errors import InputError, some
-from serving.folders import has_image_suffix
+from serving.formats import has_image_suffix
 
 from ..files.encodings import decodings
 from ..files.tables import unguard

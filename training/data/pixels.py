@@ -22,7 +22,8 @@ class PixelStore:
 
     def get(self, path: str, digest: str) -> Pixels:
         """The file's image with its short side at `preprocess.resize`."""
-        key = f"{digest} {self.preprocess.resize} {self.preprocess.interpolation}"
+        recipe = self.preprocess
+        key = f"{digest} {recipe.resize} {recipe.interpolation} {recipe.scaling}"
         if (entry := self.cache.get("images", key)) is not None:
             shape = (*_SHAPE.unpack_from(entry), 3)
             return np.frombuffer(entry, np.uint8, offset=_SHAPE.size).reshape(shape)

@@ -8,6 +8,7 @@ import torch
 import torchvision
 from torch import nn
 
+from serving.depth import ADAPTIVE
 from serving.errors import InputError, first_line, suggest
 from serving.preprocess import Preprocess
 
@@ -34,7 +35,9 @@ def is_torchvision(name: str) -> bool:
     return "resne" in name and name in torchvision.models.list_models(torchvision.models)
 
 
-def build_backbone(name: str, image_size: int = 0, crop_share: float = 0.0) -> Backbone:
+def build_backbone(
+    name: str, image_size: int = 0, crop_share: float = 0.0, scaling: str = ADAPTIVE
+) -> Backbone:
     """The architecture, with random weights. A size or share of 0 means the backbone's own."""
     mean: tuple[float, ...] = _IMAGENET_MEAN
     std: tuple[float, ...] = _IMAGENET_STD
@@ -54,7 +57,10 @@ def build_backbone(name: str, image_size: int = 0, crop_share: float = 0.0) -> B
         width = _output_width(module, name, image_size or size)
     crop = image_size or size
     preprocess = Preprocess(
-        resize=round(crop / (crop_share or share)), crop=crop, interpolation=interpolation
+        resize=round(crop / (crop_share or share)),
+        crop=crop,
+        interpolation=interpolation,
+        scaling=scaling,
     )
     return Backbone(
         name=name, module=module, width=width, preprocess=preprocess, mean=mean, std=std

@@ -91,7 +91,9 @@ def make_reader(
 ) -> Reader:
     """The network at its start, on the device, with the means to feed it."""
     torch.manual_seed(config.seed)
-    backbone = build_backbone(config.backbone, config.image_size, config.crop_share)
+    backbone = build_backbone(
+        config.backbone, config.image_size, config.crop_share, config.deep_scaling
+    )
     # Rank 0 alone downloads and reads; the others get the weights from it.
     world.on_leader(lambda: load_weights(backbone, config.weights))
     torch.manual_seed(config.seed)

@@ -1,0 +1,133 @@
+"""The TIFFs of science and industry, which Pillow refuses or garbles: deep, planar, signed."""
+
+import logging
+import math
+import zlib
+from collections.abc import Callable
+from typing import IO, TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+from PIL import ExifTags, Image, ImageFile, TiffImagePlugin
+
+from .deep_colour import all_bits
+from .depth import to_bytes, with_alpha_to_bytes
+from .errors import ImageError
+
+if TYPE_CHECKING:
+    from tifffile import TiffPage
+
+_WHITE_IS_ZERO, _BLACK_IS_ZERO, _RGB, _CMYK = 0, 1, 2, 5
+_PREMULTIPLIED, _ALPHA = 1, 2
+_UNCOMPRESSED, _DEFLATE = 1, (8, 32946)
+_NO_DATA_TAG = 42113
+
+# Both log what they then raise, and with no handler that would be printed as well.
+for _library in ("tifffile", "PIL.TiffImagePlugin"):
+    logging.getLogger(_library).addHandler(logging.NullHandler())
+
+
+def is_unusual_tiff(image: Image.Image) -> bool:
+    """Whether Pillow has opened a TIFF whose samples it is not to be trusted with."""
+    if not isinstance(image, TiffImagePlugin.TiffImageFile):
+        return False
+    tags = image.tag_v2
+    is_grey = tags.get(TiffImagePlugin.PHOTOMETRIC_INTERPRETATION, 0) <= _BLACK_IS_ZERO
+    return bool(
+        max(tags.get(TiffImagePlugin.BITSPERSAMPLE, (1,))) > 8
+        or max(tags.get(TiffImagePlugin.SAMPLEFORMAT, (1,))) > 1
+        or (is_grey and tags.get(TiffImagePlugin.SAMPLESPERPIXEL, 1) > 2)
+    )
+
+
+def read_tiff(
+    stream: IO[bytes],
+    opened: ImageFile.ImageFile | None,
+    scaling: str,
+    check_size: Callable[[int, int, int], None],
+) -> Image.Image:
+    """The first page in 8 bits. `opened` is the file as Pillow opened it, if it could.
+
+    `check_size` is given the width, the height and the decoded bytes before any are decoded.
+    """
+    import tifffile
+
+    stream.seek(0)
+    with tifffile.TiffFile(stream) as file:
+        page = file.pages.first
+        mode = _mode(page)
+        segment_bytes = math.prod(page.chunks) * math.ceil(page.bitspersample / 8)
+        check_size(page.imagewidth, page.imagelength, segment_bytes * math.prod(page.chunked))
+        if _needs_no_codec(page):
+            _check_inflation(stream, page, segment_bytes)
+            planes = page.asarray(squeeze=False, maxworkers=1)[:, 0]  # [planes, h, w, bands]
+            values = np.concatenate(planes, axis=-1)
+            orientation = page.tags.valueof(ExifTags.Base.Orientation, 1)
+        elif opened and len(opened.getbands()) >= len(mode):
+            # Pillow has the other codecs, and turns the image upright itself.
+            values, orientation = np.atleast_3d(all_bits(opened, stream)).astype(page.dtype), 1
+        else:
+            codec = getattr(page.compression, "name", page.compression)
+            raise ImageError(
+                f"a TIFF of {_bands(page)} compressed with {codec}; save it uncompressed"
+            )
+        picture = _picture(values[..., : len(mode)], mode, page, scaling)
+        picture.info["icc_profile"] = page.iccprofile
+    picture.getexif()[ExifTags.Base.Orientation] = int(orientation)
+    return picture
+
+
+def _mode(page: "TiffPage") -> str:
+    """Pillow's name for the bands that make the picture, which has a letter for each."""
+    if page.dtype is None or page.dtype.kind == "c" or page.imagedepth > 1:
+        raise ImageError(f"a TIFF of {_bands(page)} that is no plain picture; save it as PNG")
+    alpha = {(_PREMULTIPLIED,): "a", (_ALPHA,): "A"}.get(page.extrasamples[-1:], "")  # type: ignore[arg-type]
+    colours = page.samplesperpixel - len(alpha)
+    is_grey = page.photometric in (_WHITE_IS_ZERO, _BLACK_IS_ZERO)
+    if is_grey and colours == 1:
+        return "L" + alpha.upper()
+    # GIS tools mark three colours as grey bands; a fourth beside RGB is infrared or padding.
+    if (is_grey or page.photometric == _RGB) and colours == 3:
+        return "RGB" + alpha
+    if page.photometric in (_RGB, _CMYK) and page.samplesperpixel == 4:
+        return "RGB" if page.photometric == _RGB else "CMYK"
+    space = getattr(page.photometric, "name", page.photometric)
+    kind = "" if is_grey or page.photometric == _RGB else f" in {space} colour"
+    raise ImageError(f"a TIFF of {_bands(page)}{kind}; save one band, or three as RGB")
+
+
+def _bands(page: "TiffPage") -> str:
+    count = page.samplesperpixel
+    return f"{count} band{'s' * (count != 1)} ({page.dtype or f'{page.bitspersample} bits'})"
+
+
+def _needs_no_codec(page: "TiffPage") -> bool:
+    """What tifffile reads unaided. With imagecodecs it would read more, but a bundle has none."""
+    return (
+        page.compression in (_UNCOMPRESSED, *_DEFLATE)
+        and page.predictor in (1, 2)
+        and page.bitspersample in (8, 16, 32, 64)
+    )
+
+
+def _check_inflation(stream: IO[bytes], page: "TiffPage", segment_bytes: int) -> None:
+    """tifffile inflates a strip whole, however much larger it is than the header says."""
+    if page.compression not in _DEFLATE:
+        return
+    for offset, length in zip(page.dataoffsets, page.databytecounts, strict=True):
+        stream.seek(offset)
+        inflated = zlib.decompressobj().decompress(stream.read(length), 2 * segment_bytes)
+        if len(inflated) == 2 * segment_bytes:
+            raise ValueError("a strip is larger than its header says")
+
+
+def _picture(values: NDArray[Any], mode: str, page: "TiffPage", scaling: str) -> Image.Image:
+    if _NO_DATA_TAG in page.tags and page.nodata and values.dtype != np.uint8:
+        values = np.where(values == page.nodata, np.float32("nan"), values)
+    has_alpha = mode[-1] in "Aa"
+    eight_bit = (with_alpha_to_bytes if has_alpha else to_bytes)(values, scaling)
+    if page.photometric == _WHITE_IS_ZERO:
+        colours = eight_bit[..., : len(mode) - has_alpha]
+        np.subtract(255, colours, out=colours)
+    height, width = values.shape[:2]
+    return Image.frombytes(mode, (width, height), eight_bit.tobytes())
