@@ -1,10 +1,13 @@
 """Files of every released format must keep opening. Never write the folders here again."""
 
 import shutil
+import tomllib
 from pathlib import Path
 
 import pytest
 from support import CLASSES, read_csv, srdc, srdc_json
+
+from training.model.file import load_network
 
 RELEASED = sorted((Path(__file__).parents[1] / "released").glob("format-*"))
 
@@ -24,3 +27,17 @@ def test_a_released_run_opens(folder):
     ):
         assert now["label"] == then["label"]
         assert float(now["confidence"]) == pytest.approx(float(then["confidence"]), abs=0.02)
+
+
+def test_a_format_1_run_does_not_take_what_presets_have_gained():
+    shutil.copytree(RELEASED[0], ".", dirs_exist_ok=True)
+    stored = Path("run/config.toml").read_text()
+    Path("mine.toml").write_text(stored.removeprefix("format = 1"))
+    for _ in range(2):  # As the command that started it, which lays some settings over a preset.
+        said = srdc("train", "--config", "mine.toml", "--resume", "--out", "run").stderr
+        assert "keeps deep_scaling=fixed" in said
+    assert load_network(Path("run/model.safetensors")).metadata.preprocess.scaling == "fixed"
+    Path("old.toml").write_text(stored)
+    for name, scaling in (("old", "fixed"), ("mine", "adaptive")):
+        srdc("train", "--config", f"{name}.toml", "--epochs", 1, "--out", name)
+        assert tomllib.loads(Path(name, "config.toml").read_text())["deep_scaling"] == scaling

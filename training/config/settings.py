@@ -2,7 +2,7 @@
 
 import os
 import tomllib
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import asdict, fields
 from pathlib import Path
@@ -15,7 +15,8 @@ from serving.errors import InputError, check_format, suggest
 from ..events import Listener, Note
 from ..files.atomic import write_text
 from ..files.encodings import marked_encoding
-from .presets import resolve_preset
+from .earlier import later_settings
+from .presets import PRESETS, resolve_preset
 from .schema import METHODS, TrainConfig
 
 FORMAT = 1
@@ -91,6 +92,21 @@ def gather_flags(assignments: Iterable[str] | None, **named: object) -> dict[str
 
 
 def read_settings(file: Path) -> dict[str, Any]:
+    """What `file` sets. A run's own file sets everything, whichever release wrote it."""
+    settings = _read(file)
+    return {k: v for k, v in (settings | later_settings(settings)).items() if k != "format"}
+
+
+def outdated_by_presets(file: Path) -> dict[str, Any]:
+    """What a run had for the settings that presets have turned on since its `file` was written.
+
+    With these, the command that started a run still resumes it.
+    """
+    later = later_settings(_read(file)) if file.is_file() else {}
+    return {k: v for k, v in later.items() if any(k in preset for preset in PRESETS.values())}
+
+
+def _read(file: Path) -> dict[str, Any]:
     try:
         content = file.read_bytes()
         text = content.decode(marked_encoding(content))
@@ -103,8 +119,8 @@ def read_settings(file: Path) -> dict[str, Any]:
         raise InputError(
             f"{file} is not valid TOML: {error}. Write key = value, with text in 'single quotes'."
         ) from error
-    check_format(settings.pop("format", FORMAT), FORMAT, file)
-    for key in settings.keys() - {"preset", *_TYPES}:
+    check_format(settings.get("format", FORMAT), FORMAT, file)
+    for key in settings.keys() - {"format", "preset", *_TYPES}:
         raise InputError(f"{file} has an unknown setting '{key}'. {suggest(key, _TYPES)}")
     # Undecodable bytes of a path, which TOML's strings cannot hold, are stored as a list.
     with suppress(TypeError, ValueError):
@@ -114,8 +130,8 @@ def read_settings(file: Path) -> dict[str, Any]:
     return settings
 
 
-def write_settings(config: TrainConfig, file: Path) -> None:
-    settings = asdict(config)
+def write_settings(config: TrainConfig, file: Path, without: Collection[str] = ()) -> None:
+    settings = {key: value for key, value in asdict(config).items() if key not in without}
     for key, value in settings.items():
         if isinstance(value, str) and any("\ud800" <= char <= "\udfff" for char in value):
             settings[key] = list(os.fsencode(value))

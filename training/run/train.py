@@ -14,7 +14,7 @@ import torch
 from serving.errors import InputError
 
 from ..config import TrainConfig
-from ..config.settings import read_settings, write_settings
+from ..config.settings import outdated_by_presets, read_settings, write_settings
 from ..data.cache import Cache
 from ..data.domain import Domain
 from ..data.labels import label_indexes
@@ -61,6 +61,7 @@ def train(
         task = world.on_leader(lambda: find_domains(config, listener))
         run = world.on_leader(lambda: _claim(stack, config, out, resume))
         stack.enter_context(_explaining_interrupts(run))
+        config = world.on_leader(partial(_as_started, run, config, listener))
         reader = make_reader(config, task.source.classes, hardware, world, listener)
         task = world.on_leader(lambda: check_domains(task, config, reader.store, listener))
         source, target = task.supervision(config.method), task.target.unlabelled()
@@ -126,8 +127,21 @@ def _claim(
     stack.enter_context(held(run.folder))
     check()
     if run.config.is_file():
-        refuse_changes(run.folder, changed_settings(read_settings(run.config), config))
+        refuse_changes(run.folder, _changed(run, config))
     return run
+
+
+def _changed(run: Run, config: TrainConfig) -> list[str]:
+    return changed_settings(read_settings(run.config), _as_started(run, config, ignore))
+
+
+def _as_started(run: Run, config: TrainConfig, listener: Listener) -> TrainConfig:
+    """A run from an earlier release goes on without what its preset has gained since."""
+    earlier = outdated_by_presets(run.config)
+    if kept := [f"{k}={v}" for k, v in earlier.items() if getattr(config, k) != v]:
+        text = f"{run.folder} is from an earlier release, and keeps {', '.join(kept)}."
+        listener(Note(text, warning=False))
+    return replace(config, **earlier)
 
 
 def _default_folder(config: TrainConfig, resume: bool) -> Path:
@@ -139,11 +153,7 @@ def _default_folder(config: TrainConfig, resume: bool) -> Path:
         taken.append(Run(folder))
     if not resume or not taken:
         return folder
-    same = [
-        run
-        for run in taken
-        if not run.config.is_file() or not changed_settings(read_settings(run.config), config)
-    ]
+    same = [run for run in taken if not run.config.is_file() or not _changed(run, config)]
     return (same or taken)[-1].folder
 
 
@@ -167,7 +177,7 @@ def _starting_state(run: Run, reader: Reader, source: Domain, target: Domain) ->
             settings=asdict(config),
         )
         doing = f"Training {run.folder}"
-    write_settings(_anchored(config), run.config)
+    write_settings(_anchored(config), run.config, without=outdated_by_presets(run.config))
     processes = f" in {reader.world.size} processes" if reader.world.size > 1 else ""
     reader.listener(
         Note(
