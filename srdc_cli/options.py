@@ -12,6 +12,12 @@ DataRoot = Annotated[
         metavar="DIR", help="Where domain names are looked up. Default: $SRDC_DATA, else ./data."
     ),
 ]
+PathColumn = Annotated[
+    str | None, Option(metavar="NAME", help="The column of a list that names the images.")
+]
+LabelColumn = Annotated[
+    str | None, Option(metavar="NAME", help="The column of a list that holds the classes.")
+]
 Model = Annotated[
     Path | None,
     Option(metavar="RUN|FILE.onnx", help="Default: the newest finished run under ./runs."),

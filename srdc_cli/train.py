@@ -27,6 +27,8 @@ def train(
         Option(metavar="SHARE", help="Split this share of the target off as the test."),
     ] = None,
     data_root: options.DataRoot = None,
+    path_column: options.PathColumn = None,
+    label_column: options.LabelColumn = None,
     out: Annotated[
         Path | None, Option(metavar="RUN", help="The run folder. Default: a new one under ./runs.")
     ] = None,
@@ -63,6 +65,8 @@ def train(
         test=test,
         holdout=holdout,
         data_root=data_root,
+        path_column=path_column,
+        label_column=label_column,
         method=method,
         backbone=backbone,
         weights=weights,

@@ -50,6 +50,10 @@ class TrainConfig:
     """The share of the target to split off as the test set."""
     data_root: str = ""
     """Where domain names are looked up; empty means $SRDC_DATA, else ./data."""
+    path_column: str = ""
+    """The column of list files that names the images; empty means the one that holds them."""
+    label_column: str = ""
+    """The column of list files that holds the classes; empty means the evident one."""
     max_bad_share: float = 0.1
     """Training stops if more than this share of a domain is unreadable."""
     method: str = "srdc"

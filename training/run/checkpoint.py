@@ -21,6 +21,7 @@ FORMAT = 1
 # These say where things are and how the work is done, not what is learned.
 _FREE_SETTINGS = (
     *("source", "target", "test", "data_root", "weights", "max_bad_share"),
+    *("path_column", "label_column"),
     *("device", "precision", "workers", "report"),
 )
 
