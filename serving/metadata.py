@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Self
 
 from .depth import FIXED
@@ -19,12 +19,16 @@ _FORMAT_1_PREPROCESS = {"scaling": FIXED}
 class Metadata:
     classes: tuple[str, ...]
     preprocess: Preprocess
+    class_numbers: dict[str, str] = field(default_factory=dict)
+    """Each class's number in the list that it was learned from, if that gave numbers."""
 
     def to_props(self) -> dict[str, str]:
+        numbers = {"srdc.class_numbers": json.dumps(self.class_numbers)}
         return {
             "srdc.format": str(FORMAT),
             "srdc.classes": json.dumps(self.classes),
             "srdc.preprocess": json.dumps(asdict(self.preprocess)),
+            **(numbers if self.class_numbers else {}),
         }
 
     @classmethod
@@ -35,8 +39,9 @@ class Metadata:
             if not isinstance(classes, list) or not all(isinstance(c, str) for c in classes):
                 raise ValueError("srdc.classes is not a list of names")
             preprocess = Preprocess(**_FORMAT_1_PREPROCESS | json.loads(props["srdc.preprocess"]))
+            numbers = dict(json.loads(props.get("srdc.class_numbers", "{}")))
         except (KeyError, TypeError, ValueError) as error:
             raise InputError(
                 f"{file} has damaged metadata ({first_line(error)}). Copy or export it again."
             ) from error
-        return cls(classes=tuple(classes), preprocess=preprocess)
+        return cls(classes=tuple(classes), preprocess=preprocess, class_numbers=numbers)

@@ -6,7 +6,7 @@ import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Callable, Container, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 from serving.errors import InputError, some
@@ -22,6 +22,8 @@ class Domain:
     """A class name for each path, or None."""
     folder: str | None = None
     """The folder that the paths were found in; None for a list."""
+    class_numbers: dict[str, str] = field(default_factory=dict)
+    """The number that a list gave each class, if it gave numbers."""
     digests: tuple[str, ...] = ()
     """A hash of each file's content, once the files have been checked."""
 

@@ -63,6 +63,8 @@ def train(
         stack.enter_context(_explaining_interrupts(run))
         config = world.on_leader(partial(_as_started, run, config, listener))
         reader = make_reader(config, task.source.classes, hardware, world, listener)
+        numbers = task.source.class_numbers
+        reader.network.metadata = replace(reader.network.metadata, class_numbers=numbers)
         task = world.on_leader(lambda: check_domains(task, config, reader.store, listener))
         source, target = task.supervision(config.method), task.target.unlabelled()
         state = world.on_leader(lambda: _starting_state(run, reader, source, target))
