@@ -21,16 +21,23 @@ def require_images(paths: Sequence[str]) -> Iterator[str]:
     Having nothing to read is an error. A missing file among others is its reader's to report.
     """
     if not any(map(os.path.exists, paths)):
-        parent = os.path.dirname(paths[0].rstrip(os.sep))
-        beside = os.listdir(parent or ".") if os.path.isdir(parent or ".") else []
-        hint = suggest(paths[0], [os.path.join(parent, name) for name in beside])
-        raise InputError(
-            f"{some(list(paths))}: no such file or folder. {hint or 'Check the path.'}"
-        )
+        raise no_such_path(paths)
     images = (image for path in paths for image in (walk(path) if os.path.isdir(path) else [path]))
     if (first := next(images, None)) is None:
         raise InputError(f"There are no images in {some(list(paths))}. Give a folder with some.")
     return chain([first], images)
+
+
+def no_such_path(paths: Sequence[str]) -> InputError:
+    parent = os.path.dirname(paths[0].rstrip(os.sep))
+    beside = os.listdir(parent or ".") if os.path.isdir(parent or ".") else []
+    hint = suggest(paths[0], [os.path.join(parent, name) for name in beside])
+    return InputError(f"{some(list(paths))}: no such file or folder. {hint or 'Check the path.'}")
+
+
+def is_image(path: str) -> bool:
+    """By its name or its content, in a format that is read or not."""
+    return has_image_suffix(path) or has_image_signature(path)
 
 
 def walk(folder: str, _above: frozenset[str] = frozenset()) -> Iterator[str]:
@@ -54,5 +61,5 @@ def walk(folder: str, _above: frozenset[str] = frozenset()) -> Iterator[str]:
         path = os.path.join(folder, name)
         if os.path.isdir(path):
             yield from walk(path, _above | {real})
-        elif has_image_suffix(name) or has_image_signature(path):
+        elif is_image(path):
             yield path

@@ -15,6 +15,8 @@ def evaluate(
     domain: Annotated[str, Argument(help="Labelled images: a folder, a list file or a name.")],
     model: options.Model = None,
     data_root: options.DataRoot = None,
+    path_column: options.PathColumn = None,
+    label_column: options.LabelColumn = None,
     report: Annotated[
         Path | None, Option(metavar="FILE.html", help="Also write a report; needs no labels.")
     ] = None,
@@ -23,12 +25,20 @@ def evaluate(
 ) -> None:
     """Score a run or an ONNX file on labelled images."""
     from training.data import locate
+    from training.data.lists import Columns
     from training.run import evaluation
 
     root = locate.data_root(data_root)
+    columns = Columns(path_column or "", label_column or "")
     with display() as listener:
         result = evaluation.evaluate(
-            chosen_model(model), domain, root, listener, device=device, report=report
+            chosen_model(model),
+            domain,
+            root,
+            listener,
+            columns=columns,
+            device=device,
+            report=report,
         )
     if report:
         say(f"Wrote {report}.")

@@ -1,17 +1,34 @@
 """A domain: image files, with a class name for each where they are known."""
 
-import os
 import random
 import re
 import unicodedata
-from collections import defaultdict
-from collections.abc import Callable, Container, Iterable, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Self
+from enum import Enum, auto
+from typing import NamedTuple, Self
 
-from serving.errors import InputError, some
+from serving.errors import InputError
 
-Notify = Callable[[str], None]
+from ..events import Note
+
+
+class Role(Enum):
+    """What a domain is read for, which decides its part and how much its labels matter."""
+
+    SOURCE = auto()
+    """Its training part, whose labels must be beyond doubt."""
+    TARGET = auto()
+    """All of it, whatever its labels are."""
+    TEST = auto()
+    """Its test part."""
+
+
+class LeftOut(NamedTuple):
+    path: str
+    reason: str
+    unreadable: bool = True
+    """False where the fault is in the label."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,6 +43,15 @@ class Domain:
     """The number that a list gave each class, if it gave numbers."""
     digests: tuple[str, ...] = ()
     """A hash of each file's content, once the files have been checked."""
+    layout: str = ""
+    """How it was understood, such as "a folder for each class"."""
+    columns: tuple[str, ...] = ()
+    """The columns of the lists that it was read from."""
+    splits: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    """The images of each split folder, whether or not they are in use."""
+    left_out: tuple[LeftOut, ...] = ()
+    notes: tuple[Note, ...] = ()
+    """What the user is to be told of its reading."""
 
     def __len__(self) -> int:
         return len(self.paths)
@@ -42,8 +68,24 @@ class Domain:
             digests=tuple(self.digests[i] for i in indexes) if self.digests else (),
         )
 
+    def without(self, left_out: Sequence[LeftOut]) -> Self:
+        gone = {entry.path for entry in left_out}
+        kept = self.subset([i for i, path in enumerate(self.paths) if path not in gone])
+        return replace(kept, left_out=(*self.left_out, *left_out))
+
+    def noting(self, text: str, *, warning: bool = True) -> Self:
+        return replace(self, notes=(*self.notes, Note(text, warning)))
+
+    def renamed(self, names: Mapping[str, str]) -> Self:
+        """With other names for some of the classes."""
+        return replace(
+            self,
+            labels=tuple(label and names.get(label, label) for label in self.labels),
+            class_numbers={names.get(name, name): n for name, n in self.class_numbers.items()},
+        )
+
     def unlabelled(self) -> Self:
-        return replace(self, labels=(None,) * len(self))
+        return replace(self, labels=(None,) * len(self), class_numbers={})
 
     def by_content(self) -> Self:
         """In the order of the files' hashes, since the order of their paths tells their class."""
@@ -64,66 +106,3 @@ class Domain:
 def fold(name: str) -> str:
     """A name without what varies between typists and systems: case, separators, Unicode form."""
     return re.sub(r"[\s_\-]+", "", unicodedata.normalize("NFKC", name).casefold()) or name
-
-
-def merge_spellings(domain: Domain, notify: Notify) -> Domain:
-    """Give classes whose names differ only in spelling one name."""
-    first: dict[str, str] = {}
-    return _rename(domain, {c: first.setdefault(fold(c), c) for c in domain.classes}, notify)
-
-
-def match_classes(domain: Domain, classes: Sequence[str], notify: Notify) -> Domain:
-    """`domain` with its labels spelled as in `classes`. Labels that match none are kept."""
-    by_folded = {fold(name): name for name in classes}
-    if not any(fold(label) in by_folded for label in domain.classes):
-        domain = _labelled_by_any_folder(domain, by_folded) or _numbered(domain, classes, notify)
-    names = {c: c if c in classes else by_folded.get(fold(c), c) for c in domain.classes}
-    return _rename(domain, names, notify)
-
-
-def _labelled_by_any_folder(domain: Domain, known: Container[str]) -> Domain | None:
-    """For classes at another level, as in `camera/class/`, or a list of one class's numbers."""
-    if domain.folder is None:
-        names = folder_names(domain.paths, domain.labels)
-        if not names or not all(c.isdecimal() and fold(name) in known for c, name in names.items()):
-            return None
-        return replace(domain, labels=tuple(label and names[label] for label in domain.labels))
-    trails = [os.path.relpath(path, domain.folder).split(os.sep)[:-1] for path in domain.paths]
-    # A bare number in a deeper folder is more likely a day or a camera than a class.
-    labels = tuple(
-        next((name for name in trail if fold(name) in known and not name.isdecimal()), None)
-        for trail in trails
-    )
-    return replace(domain, labels=labels) if any(labels) else None
-
-
-def _numbered(domain: Domain, classes: Sequence[str], notify: Notify) -> Domain:
-    """A list's class numbers, where nothing names them, are positions among the sorted classes."""
-    numbers = domain.classes
-    if (
-        domain.folder
-        or not numbers
-        or not all(n.isdecimal() and int(n) < len(classes) for n in numbers)
-    ):
-        return domain
-    notify(
-        f"{domain.name} gives class numbers, not names. They are read as positions in the "
-        f"model's sorted classes: 0 is '{classes[0]}'. Write names in the list if that is wrong."
-    )
-    return replace(domain, labels=tuple(label and classes[int(label)] for label in domain.labels))
-
-
-def folder_names(paths: Iterable[str], labels: Iterable[str | None]) -> dict[str, str] | None:
-    """The folder that holds each label's images, if labels and folders pair off one to one."""
-    folders = defaultdict(set)
-    for path, label in zip(paths, labels, strict=True):
-        if label is not None:
-            folders[label].add(["", *re.split(r"[\\/]", path)][-2])
-    names = {label: found.pop() for label, found in folders.items() if len(found) == 1}
-    return names if len(set(names.values()) - {""}) == len(folders) else None
-
-
-def _rename(domain: Domain, names: dict[str, str], notify: Notify) -> Domain:
-    if changed := [f"'{old}' as '{new}'" for old, new in names.items() if old != new]:
-        notify(f"Matched class names in {domain.name}: {some(changed)}.")
-    return replace(domain, labels=tuple(label and names[label] for label in domain.labels))

@@ -1,7 +1,8 @@
 """From what the user typed (a folder, a list file or a name) to a `Domain`."""
 
 import os
-import re
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from serving.errors import InputError, suggest
@@ -9,33 +10,41 @@ from serving.folders import is_clutter, walk
 
 from ..events import Listener, Note
 from .catalogue import OFFICE31, known_dataset, known_domain
-from .domain import Domain, fold
+from .domain import Domain, Role, fold
 from .download import fetch_domain
-from .lists import read_list
-
-_LIST_SUFFIXES = (".txt", ".csv", ".tsv")
-_LIST_FOLDERS = ("list", "lists", "image_list")
+from .lists import ANY_COLUMNS, Columns, read_list
+from .lists.naming import domain_name, lists_around
+from .lists.records import JSON_SUFFIXES
+from .tree import read_folder
 
 
 def data_root(given: str | os.PathLike[str] | None) -> Path:
     return Path(given or os.environ.get("SRDC_DATA") or "data").expanduser()
 
 
-def open_domain(spec: str, root: Path, listener: Listener) -> Domain:
+def open_domain(
+    spec: str,
+    root: Path,
+    listener: Listener,
+    columns: Columns = ANY_COLUMNS,
+    role: Role = Role.TARGET,
+) -> Domain:
     """Read the domain that `spec` names; one of Office-31's is downloaded if it is not on disk."""
-    path = locate(spec, root)
-    known = known_domain(spec)
-    download = known if path is None and known in OFFICE31.domains else None
-    if download:
-        path = fetch_domain(download.name, root, listener)
+    on_disk = locate(spec, root)
+    path = on_disk or fetched(spec, root, listener)
+    download = None if on_disk else known_domain(spec)
     if path is None:
-        names = [_domain_name(entry) for folder in _places(root) for entry in _entries(folder)]
+        names = [domain_name(entry) for folder in _places(root) for entry in _entries(folder)]
         names += [str(entry) for entry in _entries(Path(spec).parent)]
         raise InputError(
             f"'{spec}' is not a folder, a list file or a domain under {root}. "
             f"{suggest(spec, names)} Set --data-root or SRDC_DATA to where the domains are."
         )
-    domain = read_folder(path) if path.is_dir() else read_list(path, [root])
+    domain = (
+        read_folder(path, columns, role)
+        if path.is_dir()
+        else read_list(path, [root], columns, role)
+    )
     if download and (len(domain), len(domain.classes)) != (download.images, OFFICE31.classes):
         listener(
             Note(
@@ -45,6 +54,12 @@ def open_domain(spec: str, root: Path, listener: Listener) -> Domain:
             )
         )
     return domain
+
+
+def fetched(spec: str, root: Path, listener: Listener) -> Path | None:
+    """The folder of the domain `spec`, downloaded, if it is one that can be."""
+    known = known_domain(spec)
+    return fetch_domain(known.name, root, listener) if known and known in OFFICE31.domains else None
 
 
 def locate(spec: str, root: Path, *, only_root: bool = False) -> Path | None:
@@ -58,15 +73,16 @@ def locate(spec: str, root: Path, *, only_root: bool = False) -> Path | None:
     known = known_domain(spec)
     spellings = known.spellings if known else {fold(spec)}
     for place in [Path()] if direct in literal else _places(root):
-        matches = [e for e in _entries(place) if fold(_domain_name(e)) in spellings]
+        matches = [e for e in _entries(place) if fold(domain_name(e)) in spellings]
         folders = sorted((e for e in matches if e.is_dir()), key=lambda e: e.name != spec)
         if folders and any(entry.is_dir() for entry in _entries(folders[0])):
             return folders[0]
         lists = [
             entry
-            for folder in (place, *(place / name for name in _LIST_FOLDERS))
-            for entry in _entries(folder)
-            if entry.suffix.lower() in _LIST_SUFFIXES and fold(_domain_name(entry)) in spellings
+            for entry in lists_around(place)
+            if fold(domain_name(entry)) in spellings
+            # JSON that is named for a folder may only describe it; the folder's reader will see.
+            and not (folders and entry.suffix.lower() in JSON_SUFFIXES)
         ]
         if lists or folders:
             return (lists or folders)[0]
@@ -78,23 +94,21 @@ def domain_names(folder: Path) -> list[str]:
     return [e.name for e in _entries(folder) if e.is_dir() and next(walk(str(e)), None)]
 
 
-def read_folder(folder: Path) -> Domain:
-    """Labels are the folders at the first level where the images part ways."""
-    top = os.path.abspath(folder)
-    paths = tuple(walk(top))
-    if not paths:
-        raise InputError(f"{folder} holds no images. Put them in it, one subfolder a class.")
-    trails = [os.path.relpath(path, top).split(os.sep)[:-1] for path in paths]
-    depth = 0
-    # Wrappers such as `images/` are stepped over, stray files beside them notwithstanding.
-    while len({trail[depth] for trail in trails if len(trail) > depth}) == 1:
-        inner = {trail[depth + 1] for trail in trails if len(trail) > depth + 1}
-        wrapper = next(trail[depth] for trail in trails if len(trail) > depth)
-        if not inner or (fold(wrapper) != "images" and any(len(t) == depth + 1 for t in trails)):
-            break
-        depth += 1
-    labels = tuple(trail[depth] if len(trail) > depth else None for trail in trails)
-    return Domain(name=str(folder), paths=paths, labels=labels, folder=top)
+def tell(domain: Domain, listener: Listener) -> Domain:
+    """Pass on what reading `domain` has found so far, once."""
+    for note in domain.notes:
+        listener(note)
+    return replace(domain, notes=())
+
+
+def require_columns(columns: Columns, domains: Sequence[Domain]) -> None:
+    """A column that the user named must be in the list of one of the domains."""
+    names = list(dict.fromkeys(name for domain in domains for name in domain.columns))
+    for flag, wanted in (("--path-column", columns.path), ("--label-column", columns.label)):
+        if wanted and fold(wanted) not in map(fold, names):
+            where = " or ".join(domain.name for domain in domains) or "what was given"
+            remedy = suggest(wanted, names) or f"Leave out {flag}, which is for lists."
+            raise InputError(f"There is no column '{wanted}' in {where}. {remedy}")
 
 
 def _places(root: Path) -> list[Path]:
@@ -106,10 +120,3 @@ def _entries(folder: Path) -> list[Path]:
         return sorted(entry for entry in folder.iterdir() if not is_clutter(entry.name))
     except OSError:
         return []
-
-
-def _domain_name(entry: Path) -> str:
-    """`c` for a folder `c` and for the lists `c.txt`, `cList.txt` and `c_list.txt`."""
-    if entry.suffix.lower() in _LIST_SUFFIXES:
-        return re.sub(r"(?<=.)[_-]?list$", "", entry.stem, flags=re.IGNORECASE)
-    return entry.name

@@ -1,50 +1,71 @@
 """Reading every file once before training, so that none fails in the middle of it."""
 
 import hashlib
+from collections.abc import Callable
 from dataclasses import replace
 
 from serving.decode import check_file
-from serving.errors import ImageError, InputError, some
+from serving.errors import ImageError, some
 from serving.parallel import batched, ordered_map
+from serving.preprocess import Pixels
 from serving.session import usable_cores
 
 from ..events import Listener, Note, Progress
-from .domain import Domain
-from .pixels import PixelStore
+from .domain import Domain, LeftOut
 
 _FILES_A_TASK = 16
+_NEARLY_BLACK = 2
 
 
-def screen(domain: Domain, max_bad_share: float, store: PixelStore, listener: Listener) -> Domain:
-    """`domain` with its digests and without unreadable files, each of which is named."""
+def file_digest(path: str) -> str:
+    with open(path, "rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
 
-    def check(path: str) -> str | ImageError:
+
+def screen(
+    domain: Domain, read: Callable[[str, str], Pixels], listener: Listener
+) -> tuple[Domain, list[LeftOut]]:
+    """`domain` with its digests and without unreadable files; and those files.
+
+    `read` decodes the image that has a path and a digest.
+    """
+    black = []
+
+    def check(path: str) -> str | LeftOut:
         try:
             check_file(path)
-            with open(path, "rb") as file:
-                digest = hashlib.file_digest(file, "sha256").hexdigest()
-            store.get(path, digest)
+            if read(path, digest := file_digest(path)).max() <= _NEARLY_BLACK:
+                black.append(path)
         except OSError as error:
-            return ImageError(f"{error.strerror}; check the path and its permissions")
-        except ImageError as error:
-            return ImageError(str(error))
+            return LeftOut(path, f"{error.strerror}; check the path and its permissions")
+        except (ImageError, ValueError) as error:
+            return LeftOut(path, str(error))
         return digest
 
-    results: list[str | ImageError] = []
+    results: list[str | LeftOut] = []
     tasks = batched(domain.paths, _FILES_A_TASK)
     for done in ordered_map(lambda paths: list(map(check, paths)), tasks, usable_cores()):
         results += done
         listener(Progress(f"Reading {domain.name}", len(results), len(domain)))
-    pairs = zip(domain.paths, results, strict=True)
-    bad = [f"{path} ({result})" for path, result in pairs if isinstance(result, ImageError)]
-    # One bad file never stops a small domain, of which it would be a large share.
-    allowed = max(1, max_bad_share * len(domain)) if max_bad_share else 0
-    if len(bad) > min(allowed, len(domain) - 1):
-        raise InputError(
-            f"{len(bad)} of the {len(domain)} images of {domain.name} cannot be read (the limit is "
-            f"{max_bad_share:.0%}): {some(bad, 3)}. Mend or remove them, or raise max_bad_share."
+    if black:
+        text = (
+            f"{len(black)} images of {domain.name} decode as all black: {some(sorted(black), 3)}."
         )
-    for line in bad:
-        listener(Note(f"Left out {line}."))
-    good = [i for i, result in enumerate(results) if isinstance(result, str)]
-    return replace(domain.subset(good), digests=tuple(str(results[i]) for i in good))
+        listener(Note(text))
+    bad = [result for result in results if isinstance(result, LeftOut)]
+    digests = tuple(result for result in results if isinstance(result, str))
+    return replace(domain.without(bad), digests=digests), bad
+
+
+def too_many_bad(domain: Domain, bad: list[LeftOut], max_bad_share: float) -> str | None:
+    """Why a screened domain that had these `bad` files cannot be trained on, if it cannot."""
+    total = len(domain) + len(bad)
+    # One bad file never stops a small domain, of which it would be a large share.
+    allowed = max(1, max_bad_share * total) if max_bad_share else 0
+    if len(bad) <= min(allowed, total - 1):
+        return None
+    examples = some([f"{entry.path} ({entry.reason})" for entry in bad], 3)
+    return (
+        f"{len(bad)} of the {total} images of {domain.name} cannot be read (the limit is "
+        f"{max_bad_share:.0%}): {examples}. Mend or remove them, or raise max_bad_share."
+    )

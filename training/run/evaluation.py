@@ -12,9 +12,11 @@ from serving.errors import ImageError, InputError, some
 from serving.parallel import batched, ordered_map
 
 from ..assess.scores import score
-from ..data.domain import match_classes
 from ..data.labels import unknown_classes, unscored_note
-from ..data.locate import open_domain
+from ..data.lists import ANY_COLUMNS, Columns
+from ..data.locate import open_domain, require_columns, tell
+from ..data.matching import match_classes
+from ..data.summary import headline
 from ..events import Listener, Note, Progress
 from .folder import Run
 
@@ -25,14 +27,17 @@ def evaluate(
     root: Path,
     listener: Listener,
     *,
+    columns: Columns = ANY_COLUMNS,
     device: str = "auto",
     report: Path | None = None,
 ) -> dict[str, Any]:
     """The figures of `srdc evaluate --json`. Classes are matched by name."""
-    domain = open_domain(spec, root, listener)
+    domain = open_domain(spec, root, listener, columns)
+    require_columns(columns, [domain])
     scorer = _open(model, device)
     classes = scorer.metadata.classes
-    domain = match_classes(domain, classes, lambda text: listener(Note(text)))
+    domain = tell(match_classes(domain, classes, scorer.metadata.class_numbers), listener)
+    listener(Note(headline("Scoring", domain), warning=False))
     if set(domain.classes) & set(classes):
         if unscored := unscored_note(domain, classes):
             listener(Note(unscored))
@@ -46,7 +51,8 @@ def evaluate(
             f"named {some(list(classes))}; or, without labels, use --report or `srdc predict`."
         )
 
-    kept, probabilities, embeddings, skipped = [], [], [], []
+    skipped = [entry.path for entry in domain.left_out]
+    kept, probabilities, embeddings = [], [], []
     for index, result in enumerate(_score_all(scorer, domain.paths)):
         if isinstance(result, ImageError):
             skipped.append(domain.paths[index])

@@ -1,0 +1,167 @@
+"""Labels for a folder's images from a list that lies among them. It never adds or drops one."""
+
+import os
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+
+from serving.errors import InputError, some
+
+from ..files.encodings import decodings
+from .domain import Domain, Role, fold
+from .lists import Columns, listed_domain, read_rows
+from .lists.naming import LIST_FOLDERS, domain_name, lists_around, lists_in
+from .matching import class_key
+from .splits import PLAIN_WORDS, TEST, TRAIN, split_of, words
+
+_MOST_FILES = 50
+_HEAD_CHARACTERS = 1 << 20
+_LABEL_WORDS = {"label", "labels", "classes", "annotations", "truth", "gt", "list"}
+_OWN_PART = {Role.SOURCE: TRAIN, Role.TEST: TEST}
+
+
+def with_label_files(domain: Domain, columns: Columns, role: Role) -> Domain:
+    """`domain` labelled by the lists in its folder, unless its subfolders say the same."""
+    has_classes = len(domain.classes) > 1
+    needs_labels = role is Role.SOURCE and not has_classes
+    listed: dict[Path, Domain] = {}
+    faults = []
+    for file in _candidates(domain):
+        try:
+            if found := _labelling(file, domain, columns, role, has_classes):
+                listed[file] = found
+        except InputError as error:
+            faults.append(error)
+    if faults and needs_labels and not listed:
+        raise faults[0]
+    for fault in faults:
+        domain = domain.noting(f"A file among the images gave no labels. {fault}", warning=False)
+    domain = replace(domain, columns=tuple(c for each in listed.values() for c in each.columns))
+    if has_classes and all(_agrees(domain, each) for each in listed.values()):
+        return replace(domain, class_numbers=_numbers_of_folders(domain, listed))
+    return _labelled(domain, _own_part(listed, role), role) if listed else domain
+
+
+def _candidates(domain: Domain) -> Iterator[Path]:
+    """The lists that mention the domain's images: in its folders, or named for it beside it."""
+    top = Path(str(domain.folder))
+    holders = {Path(folder) for folder in set(map(os.path.dirname, domain.paths))}
+    folders = {f for h in holders for f in (h, *h.parents) if f.is_relative_to(top)}
+    folders |= {top / name for name in ("annotations", "labels", "meta", *LIST_FOLDERS)}
+    stems = {os.path.splitext(os.path.basename(path))[0] for path in domain.paths}
+    files = [
+        file
+        for folder in sorted(folders, key=lambda f: (len(f.parts), f))
+        for file in lists_in(folder)
+        # Not the caption or the boxes of one image, nor a competition's blank answers.
+        if file.stem not in stems and "submission" not in file.stem.lower()
+    ]
+    files += [
+        file
+        for file in lists_around(top.parent)
+        if fold(domain_name(file)) == fold(top.name)
+        or (len(domain.classes) < 2 and _is_named_for(file, top))
+    ]
+    marks = {word.lstrip("0") for stem in stems for word in re.findall(r"[^\W_]+", stem)[-1:]}
+    for file in files[:_MOST_FILES]:
+        with suppress(InputError):
+            head = next(decodings(file))[:_HEAD_CHARACTERS]
+            if any(word.lstrip("0") in marks for word in re.findall(r"[^\W_]+", head)):
+                yield file
+
+
+def _is_named_for(file: Path, folder: Path) -> bool:
+    """As `train.csv` and `labels.csv` are for `train_images/`."""
+    own, its = set(words(file.stem)) - _LABEL_WORDS, set(words(folder.name)) - PLAIN_WORDS
+    return own <= its and bool(words(file.stem))
+
+
+def _labelling(
+    file: Path, domain: Domain, columns: Columns, role: Role, has_classes: bool
+) -> Domain | None:
+    """What `file` says of the domain's images; None if it is not their list of labels."""
+    listing = read_rows(file, (), columns)
+    if "confidence" in listing.columns:  # What a model said, such as `srdc predict` writes.
+        return None
+    mine = set(domain.paths)
+    rows = tuple(row for row in listing.rows if row.path in mine)
+    if not rows:
+        return None
+    if listing.doubt:
+        raise InputError(listing.doubt)
+    listed = listed_domain(file, replace(listing, rows=rows), role)
+    if not listed.classes:
+        return None
+    is_plain = not listing.is_guess or set(words(file.stem)) & _LABEL_WORDS
+    is_its_own = file.is_relative_to(str(domain.folder)) or file.parent.name in LIST_FOLDERS
+    if has_classes and not (is_plain and is_its_own) and not _agrees(domain, listed):
+        raise InputError(f"To take the classes from {file}, give it in place of the folder.")
+    return listed
+
+
+def _pairs(domain: Domain, listed: Domain) -> set[tuple[str, str]]:
+    """The folders' classes with the list's, where they meet in an image."""
+    folders = dict(zip(domain.paths, domain.labels, strict=True))
+    return {(folders[p] or "", x) for p, x in zip(listed.paths, listed.labels, strict=True) if x}
+
+
+def _agrees(domain: Domain, listed: Domain) -> bool:
+    """Whether the list only repeats the folders' names, or numbers them."""
+    pairs = _pairs(domain, listed)
+    if not listed.class_numbers:
+        return all(class_key(folder) == class_key(label) for folder, label in pairs)
+    return len(pairs) == len({folder for folder, _ in pairs} - {""}) == len(listed.classes)
+
+
+def _numbers_of_folders(domain: Domain, listed: Mapping[Path, Domain]) -> dict[str, str]:
+    """The number that the lists give each class, if they give all of them one of its own."""
+    pairs = {
+        (folder, each.class_numbers[label])
+        for each in listed.values()
+        for folder, label in (_pairs(domain, each) if each.class_numbers else ())
+    }
+    numbers = dict(sorted(pairs))
+    is_whole = len(pairs) == len(numbers) == len(set(numbers.values())) == len(domain.classes)
+    return numbers if is_whole else {}
+
+
+def _own_part(listed: Mapping[Path, Domain], role: Role) -> Mapping[Path, Domain]:
+    """Of `train.csv` and `test.csv` over one folder, a source means the first."""
+    wanted = _OWN_PART.get(role)
+    return {f: d for f, d in listed.items() if wanted and split_of(f.stem) == wanted} or listed
+
+
+def _labelled(domain: Domain, listed: Mapping[Path, Domain], role: Role) -> Domain:
+    said: dict[str, tuple[str, Path]] = {}
+    for file, each in listed.items():
+        for path, label in zip(each.paths, each.labels, strict=True):
+            first, where = said.setdefault(path, (label, file)) if label else ("", file)
+            if label and class_key(first) != class_key(label):
+                text = (
+                    f"{where} and {file} label {path} differently ('{first}' and '{label}'). "
+                    "Give the right list in place of the folder."
+                )
+                if role is Role.SOURCE:
+                    raise InputError(text)
+                return domain.noting(text)
+    names = some(list(map(str, listed)))
+    if len(domain.classes) > 1:
+        if 2 * len(said) < len(domain):
+            return domain.noting(
+                f"{names} labels only {len(said)} of the images of {domain.name}, and not as "
+                "their folders do. The folders are used; give the list itself to use that."
+            )
+        domain = domain.noting(
+            f"The classes of {domain.name} are taken from {names}, not from its folders "
+            f"({some(list(domain.classes))})."
+        )
+    lists = list(listed.values())
+    return replace(
+        domain,
+        labels=tuple(said[path][0] if path in said else None for path in domain.paths),
+        class_numbers={name: n for each in lists for name, n in each.class_numbers.items()},
+        layout=f"a folder labelled by {names}, {lists[0].layout}",
+        notes=(*domain.notes, *(note for each in lists for note in each.notes)),
+    )

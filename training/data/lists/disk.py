@@ -1,0 +1,108 @@
+"""Looking a written path up under one folder, however it was spelled."""
+
+import os
+import re
+import unicodedata
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from functools import cache
+from urllib.parse import unquote
+
+from serving.folders import is_clutter
+from serving.formats import SUFFIXES, has_image_suffix
+
+from .label_studio import local_file, uploaded_names
+
+_URL = re.compile(r"[a-z][a-z0-9+.-]+://([^?#]*)", re.IGNORECASE)
+
+
+def parts(written: str) -> list[str]:
+    """The folders and the name in a path of any system, or in a URL."""
+    url = _URL.match(written)
+    path = local_file(written) or (unquote(url[1]) if url else written)
+    return [part for part in re.split(r"[\\/]", path) if part not in ("", ".")]
+
+
+def is_address(written: str) -> bool:
+    """Whether its folders are a server's, and so say nothing of where the file is here."""
+    return bool(_URL.match(written) or local_file(written) or uploaded_names(written))
+
+
+class Disk:
+    """Lists each folder once, so that the time taken grows only with the length of a list."""
+
+    def __init__(self) -> None:
+        self._entries = cache(_entries)
+        self._images = cache(self._index)
+
+    def exact(self, base: str, written: str) -> str | None:
+        """The file at the whole of `written`, which may lack its extension."""
+        forward = written.replace("\\", "/")
+        forms = (unicodedata.normalize(form, forward) for form in ("NFC", "NFD"))
+        for spelling in dict.fromkeys((written, forward, *forms, os.path.expanduser(forward))):
+            if os.path.isfile(full := os.path.join(base, spelling)):
+                return full
+        folder, name = os.path.split(os.path.join(base, forward))
+        return self.image(folder, name)
+
+    def tail(self, base: str, written: str) -> tuple[str, int] | None:
+        """The file at the longest end of `written` that `base` has, and how many parts that is."""
+        *folders, name = parts(written) or [""]
+        names = [unquote(n) for n in uploaded_names(written)] or [name]
+        for start in range(len(folders) + 1):
+            if (folder := self._descend(base, folders[start:])) is None:
+                continue
+            if found := next(filter(None, (self.image(folder, n) for n in names)), None):
+                return found, len(folders) - start + 1
+        return None
+
+    def image(self, folder: str, name: str) -> str | None:
+        """The one image in `folder` that `name` can mean."""
+        alike = self._images(folder).get(name_key(name), [])
+        same = [n for n in alike if name in (n, os.path.splitext(n)[0])] or alike
+        # Of `7.jpg` and `7.png`, the kind that the folder has most of.
+        is_one = len({os.path.splitext(n)[0] for n in same}) == 1
+        return os.path.join(folder, same[0]) if is_one else None
+
+    def image_keys(self, folder: str) -> Iterator[str]:
+        return iter(self._images(folder))
+
+    def subfolders(self, folder: str) -> list[str]:
+        return [os.path.join(folder, n) for n in sorted(set(self._entries(folder)[0].values()))]
+
+    def _descend(self, folder: str, names: list[str]) -> str | None:
+        for name in names:
+            inner = self._entries(folder)[0]
+            if (found := inner.get(name) or inner.get(name_key(name))) is None:
+                return None
+            folder = os.path.join(folder, found)
+        return folder
+
+    def _index(self, folder: str) -> dict[str, list[str]]:
+        names = self._entries(folder)[1]
+        kinds = Counter(os.path.splitext(name)[1] for name in names)
+        index = defaultdict(list)
+        for name in sorted(
+            names, key=lambda n: (not n.lower().endswith(SUFFIXES), -kinds[os.path.splitext(n)[1]])
+        ):
+            for key in {name_key(name), name_key(os.path.splitext(name)[0])}:
+                index[key].append(name)
+        return index
+
+
+def name_key(name: str) -> str:
+    """A name without what Windows, a Mac, a web form or a spreadsheet would change in it."""
+    name = unicodedata.normalize("NFC", name).casefold().replace(" ", "_")
+    return re.sub(r"^0*(\d+?)(?:\.0)?$", r"\1", name)
+
+
+def _entries(folder: str) -> tuple[dict[str, str], list[str]]:
+    """A folder's subfolders, by name and by key, and the names of its images."""
+    try:
+        with os.scandir(folder) as found:
+            entries = sorted((e.name, e.is_dir()) for e in found if not is_clutter(e.name))
+    except (OSError, ValueError):
+        return {}, []
+    folders = [name for name, is_folder in entries if is_folder]
+    images = [name for name, is_folder in entries if not is_folder and has_image_suffix(name)]
+    return {name_key(name): name for name in folders} | {name: name for name in folders}, images

@@ -1,0 +1,167 @@
+"""Finding where a list's images are: one place for all of its rows, chosen on a sample."""
+
+import os
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cache, cached_property, partial
+from pathlib import Path
+
+from ..splits import PLAIN_WORDS, TEST, TRAIN, split_of, words
+from .disk import Disk, is_address, name_key, parts
+from .label_studio import uploaded_names
+
+_SAMPLE = 100
+_MOST_FOLDERS = 300
+_DEEPEST = 3
+
+
+@dataclass(frozen=True, kw_only=True)
+class Place:
+    folder: str
+    find: Callable[[str], str | None]
+    found: tuple[str | None, ...]
+    """The file for each path of the sample."""
+    searched: bool = False
+    """Whether the paths are not simply as written."""
+    rival: str | None = None
+    """Another folder that has as good a claim, with other files."""
+
+    @property
+    def hits(self) -> int:
+        return len(set(self.found) - {None})
+
+
+class Finder:
+    """Finds the images of the list `file`, near it or under one of `roots`."""
+
+    def __init__(self, file: Path, roots: Sequence[Path]) -> None:
+        home, roots = Path(os.path.abspath(file)).parent, [root.absolute() for root in roots]
+        self._disk, self._stem = Disk(), file.stem
+        self._bases = _unique(home, home.parent, *roots, Path.cwd(), home.parent.parent)
+        self._homes = _unique(*roots, home)
+        self._above = str(home.parent)
+        self.exists = cache(self._exists)
+
+    def is_near(self, written: str) -> bool:
+        return any(self._disk.exact(base, written) for base in self._bases)
+
+    def _exists(self, written: str) -> bool:
+        return bool(written) and (
+            self.is_near(written)
+            or any(self._disk.tail(folder, written) for folder in self._folders)
+        )
+
+    def place(self, written: Sequence[str]) -> Place:
+        """Paths are taken as written if most are found so. Only otherwise is there a search."""
+        sample = sample_of(written)
+        exact = (_tried(base, partial(self._disk.exact, base), sample) for base in self._bases)
+        best = max(exact, key=lambda place: place.hits)
+        if 2 * best.hits > len(set(sample)) or not sample:
+            return best
+        best = max(best, self._by_tail(sample) or best, key=lambda place: place.hits)
+        if best.hits < len(set(sample)) and all(map(_is_bare, sample)):
+            scattered = (_tried(home, self._by_name(home), sample) for home in self._homes)
+            best = max(best, *(replace(p, searched=True) for p in scattered), key=lambda p: p.hits)
+        return best
+
+    def namesakes(self, written: Sequence[str]) -> str | None:
+        """For a message: a folder that has files of these names, and no other claim."""
+        sample = sample_of(written)
+        return next((f for f in self._folders if any(self._disk.tail(f, w) for w in sample)), None)
+
+    def _by_tail(self, sample: Sequence[str]) -> Place | None:
+        """The folder that has the ends of the paths. Two may well number their files alike."""
+        claims = []
+        for folder, trail in self._folders.items():
+            tails = [self._disk.tail(folder, written) for written in sample]
+            kept = [(w, tail[1]) for w, tail in zip(sample, tails, strict=True) if tail]
+            if kept and (kinship := self._kinship(trail, *kept[0])) is not None:
+                found = tuple(tail and tail[0] for tail in tails)
+                place = Place(folder=folder, find=partial(self._tail, folder), found=found)
+                claims.append(((kept[0][1], kinship, -len(trail), place.hits), place))
+        most = max((place.hits for _, place in claims), default=0)
+        claims = [(rank, place) for rank, place in claims if 2 * place.hits > most]
+        if not claims:
+            return None
+        top, best = max(claims, key=lambda claim: claim[0])
+        rivals = (p.folder for rank, p in claims if rank == top and not _same_files(p, best))
+        return replace(best, searched=True, rival=next(rivals, None))
+
+    def _tail(self, folder: str, written: str) -> str | None:
+        return tail[0] if (tail := self._disk.tail(folder, written)) else None
+
+    def _kinship(self, trail: Sequence[str], written: str, kept: int) -> int | None:
+        """How well the folder at `trail` suits a path of which it has `kept` parts, if at all."""
+        if not trail:
+            return 4
+        dropped = set(map(name_key, parts(written)[:-kept]))
+        if name_key(trail[-1]) in dropped:
+            return 3
+        own = {word for name in trail for word in words(name)} - PLAIN_WORDS
+        part = next(filter(None, map(split_of, trail)), None)
+        listed = TEST if "submission" in self._stem.lower() else split_of(self._stem)
+        if own & set(words(self._stem)) or (part and part == listed):
+            return 2
+        if not own or (part == TRAIN and not dropped):
+            return 1
+        # A path that names another folder is more likely of another domain than of this one.
+        return 0 if not dropped or is_address(written) else None
+
+    @cached_property
+    def _folders(self) -> dict[str, tuple[str, ...]]:
+        """Where to search, nearest first, each with its trail from a folder that was given."""
+        folders: dict[str, tuple[str, ...]] = dict.fromkeys(self._homes, ())
+        self._add_below(folders, list(folders), _DEEPEST)
+        if self._above not in folders:
+            folders[self._above] = ()
+            self._add_below(folders, [self._above], 2)
+        return folders
+
+    def _add_below(self, folders: dict[str, tuple[str, ...]], level: list[str], depth: int) -> None:
+        room = len(folders) + _MOST_FOLDERS
+        for _ in range(depth):
+            below = []
+            for parent in level:
+                for folder in self._disk.subfolders(parent):
+                    if folder not in folders and len(folders) < room:
+                        folders[folder] = (*folders[parent], os.path.basename(folder))
+                        below.append(folder)
+            level = below
+
+    def _by_name(self, home: str) -> Callable[[str], str | None]:
+        """For names that are spread over several folders under `home`, each in only one."""
+        holders = defaultdict(list)
+        for folder in (f for f in self._folders if Path(f).is_relative_to(home)):
+            for key in self._disk.image_keys(folder):
+                holders[key].append(folder)
+
+        def find(written: str) -> str | None:
+            for name in uploaded_names(written) or parts(written)[-1:]:
+                if len(folders := holders.get(name_key(name), [])) == 1:
+                    return self._disk.image(folders[0], name)
+            return None
+
+        return find
+
+
+def sample_of(values: Sequence[str]) -> list[str]:
+    filled = [value for value in values if value]
+    return filled[:: max(1, len(filled) // _SAMPLE)]
+
+
+def _tried(folder: str, find: Callable[[str], str | None], sample: Sequence[str]) -> Place:
+    return Place(folder=folder, find=find, found=tuple(map(find, sample)))
+
+
+def _is_bare(written: str) -> bool:
+    return len(parts(written)) == 1 or is_address(written)
+
+
+def _same_files(first: Place, second: Place) -> bool:
+    pairs = zip(first.found, second.found, strict=True)
+    return all(os.path.realpath(a) == os.path.realpath(b) for a, b in pairs if a and b)
+
+
+def _unique(*folders: Path) -> list[str]:
+    return list(dict.fromkeys(map(os.path.normpath, folders)))

@@ -1,0 +1,89 @@
+"""Which columns of a table hold the classes."""
+
+from dataclasses import dataclass
+
+from ..numbering import whole_number
+from . import headings
+from .label_studio import choices_in
+from .table import SEVERAL, Table
+
+_YES = {"1", "true", "yes", "x"}
+_NO = {"", "0", "false", "no"}
+_FEWEST_TO_JUDGE = 6
+
+
+@dataclass(frozen=True)
+class Labels:
+    columns: tuple[int, ...] = ()
+    """One column, or one for each class."""
+    is_guess: bool = False
+    """Whether neither the user nor its heading said so."""
+    candidates: tuple[int, ...] = ()
+    """Where none was taken: those that it could be."""
+
+    def of(self, table: Table) -> list[tuple[str, ...]]:
+        """The labels of each row."""
+        columns = list(map(table.column, self.columns))
+        if len(columns) == 1:
+            return [tuple(filter(None, choices_in(x) or x.split(SEVERAL))) for x in columns[0]]
+        names = [table.names[index] for index in self.columns]
+        # Roboflow marks an image that has no class in a column of this name.
+        marks = [(n, c) for n, c in zip(names, columns, strict=True) if n != "Unlabeled"]
+        return [
+            tuple(name for name, cells in marks if _mark(cells[row]) in _YES)
+            for row in range(len(table.rows))
+        ]
+
+
+def choose_labels(table: Table, named: str, path_column: int) -> Labels:
+    """The column that is `named`, else the evident one, else the only one that it can be."""
+    for name in (named, table.label):
+        if (index := headings.index(table.names, name or "")) is not None:
+            return Labels((index,))
+    others = [i for i in range(len(table.names)) if i != path_column and any(table.column(i))]
+    if not table.header:
+        return Labels(tuple(others)) if len(others) < 2 else Labels(candidates=tuple(others))
+    others = [i for i in others if i < len(table.header) and table.header[i]]
+    called = [i for i in headings.find(table.header, headings.LABELS) if i != path_column]
+    filled = [i for i in called if i in others]
+    marked = _one_hot(table, others)
+    if marked and (not filled or (filled[0] in marked and len(marked) > 2)):
+        return Labels(marked)
+    if called:  # Even if it is empty: it is there to be filled in.
+        return Labels(((filled or called)[0],))
+    free = [i for i in others if not headings.is_bookkeeping(table.header[i])]
+    likely = free if len(free) < 2 else [i for i in free if _may_be_classes(table.column(i))]
+    if len(likely) == 1:
+        return Labels((likely[0],), is_guess=True)
+    return Labels(candidates=tuple(likely or free))
+
+
+def _one_hot(table: Table, columns: list[int]) -> tuple[int, ...]:
+    """The columns of noughts and ones, if they mostly mark one class a row."""
+    marks = {}
+    for index in columns:
+        cells = table.column(index)
+        meanings = {cell: _mark(cell) for cell in set(cells)}
+        if set(meanings.values()) <= _YES | _NO:
+            marks[index] = [meanings[cell] in _YES for cell in cells]
+
+    def share_marked_once(chosen: list[int]) -> float:
+        counts = list(filter(None, map(sum, zip(*(marks[i] for i in chosen), strict=True))))
+        return counts.count(1) / len(counts) if counts and len(chosen) > 1 else 0
+
+    # A column such as `is_valid` or `error` is a class only if it fits in without a clash.
+    every = [i for i in marks if headings.key(table.names[i]) != headings.SUGGESTED]
+    plain = [i for i in every if not headings.is_bookkeeping(table.names[i])]
+    if len(plain) > 1 and share_marked_once(every) == 1:
+        return tuple(every)
+    return tuple(plain) if share_marked_once(plain) > 0.5 else ()
+
+
+def _mark(cell: str) -> str:
+    return whole_number(cell) or cell.lower()
+
+
+def _may_be_classes(cells: list[str]) -> bool:
+    """Not if every row has the same value, or nearly every one its own."""
+    filled = list(filter(None, cells))
+    return len(filled) < _FEWEST_TO_JUDGE or 1 < len(set(filled)) <= 0.8 * len(filled)

@@ -1,0 +1,83 @@
+"""Which column of a table names the images: the one whose values are found as files."""
+
+from dataclasses import dataclass, replace
+
+from serving.formats import has_image_suffix
+
+from . import headings
+from .disk import parts
+from .finder import Finder, Place, sample_of
+from .table import Table
+
+_MOST_COLUMNS = 12
+_BY_LIKELIHOOD = (*headings.PATHS, "id")
+
+
+@dataclass(frozen=True)
+class Paths:
+    columns: tuple[int, ...]
+    """One column, or a folder's and a name's."""
+    written: list[str]
+    place: Place
+    rival: int | None = None
+    """Another column with as good a claim, that names other files."""
+
+
+def choose_paths(table: Table, named: str, finder: Finder) -> Paths:
+    """The column that is `named`, or else found as most files. A heading breaks a near tie."""
+    index = headings.index(table.names, named)
+    claims = [_tried(table, finder, i) for i in (_candidates(table) if index is None else [index])]
+    most = max(claim.place.hits for claim in claims)
+    close = [claim for claim in claims if 2 * claim.place.hits > most] or claims
+
+    def merit(claim: Paths) -> tuple[int, int]:
+        return -_rank(table, claim.columns[0]), claim.place.hits
+
+    best = max(close, key=merit)
+    for other in close:
+        if merit(other) == merit(best) and other.place.found != best.place.found:
+            return replace(best, rival=other.columns[0])
+    return _with_folders(table, finder, best)
+
+
+def _tried(table: Table, finder: Finder, *columns: int) -> Paths:
+    cells = zip(*map(table.column, columns), strict=True)
+    written = ["/".join(filter(None, row)) if row[-1] else "" for row in cells]
+    return Paths(columns, written, finder.place(written))
+
+
+def _with_folders(table: Table, finder: Finder, names: Paths) -> Paths:
+    """For names that start again in each folder, where another column gives the folder."""
+    sample = sample_of(names.written)
+    is_whole = names.place.hits == len(sample) and not names.place.rival
+    if is_whole or len(table.names) > _MOST_COLUMNS or any(len(parts(w)) > 1 for w in sample):
+        return names
+    claims = [names]
+    for index in sorted(set(range(len(table.names))) - set(names.columns)):
+        claim = _tried(table, finder, index, *names.columns)
+        pairs = zip(sample_of(claim.written), claim.place.found, strict=True)
+        if all(parts(file)[-2:-1] == parts(written)[-2:-1] for written, file in pairs if file):
+            claims.append(claim)
+    return max(claims, key=lambda claim: (claim.place.hits, not claim.place.rival))
+
+
+def _candidates(table: Table) -> list[int]:
+    """Columns of file names if there are any, and else those that could be of ids."""
+    samples = {index: sample_of(table.column(index)) for index in range(len(table.names))}
+    likely = [i for i, s in samples.items() if 2 * sum(map(has_image_suffix, s)) > len(s)]
+    if not likely and table.header:
+        never = headings.find(table.header, (*headings.LABELS, headings.SUGGESTED))
+        never += [i for i, heading in enumerate(table.header) if headings.is_index(heading)]
+        likely = [i for i, s in samples.items() if i not in never and 2 * len(set(s)) > len(s)]
+    elif not likely:
+        likely = list(samples)
+    called = headings.find(table.header, headings.PATHS)
+    return list(dict.fromkeys([*called, *likely[:_MOST_COLUMNS]])) or [0]
+
+
+def _rank(table: Table, index: int) -> int:
+    """Lowest for the likeliest heading. Without a header, the paths come first."""
+    if not table.header:
+        return index
+    key = headings.key(table.names[index])
+    return _BY_LIKELIHOOD.index(key) if key in _BY_LIKELIHOOD else len(_BY_LIKELIHOOD)

@@ -1,0 +1,193 @@
+"""From a list file in any format and encoding to its rows, each with its file found."""
+
+import os
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from serving.errors import InputError, some, suggest
+from serving.formats import has_image_suffix
+
+from ...files.encodings import decodings
+from ..numbering import tidy_numbers
+from . import headings
+from .delimited import check_quotes, read_delimited
+from .finder import Finder, sample_of
+from .label_column import Labels, choose_labels
+from .lines import read_lines
+from .path_column import Paths, choose_paths
+from .records import read_records
+from .table import Table
+
+
+@dataclass(frozen=True)
+class Columns:
+    """The columns that the user named. A list that lacks one is read as if it were not named."""
+
+    path: str = ""
+    label: str = ""
+
+
+@dataclass(frozen=True)
+class Row:
+    number: int
+    """As an editor or a spreadsheet shows it; in a JSON array, the position from 1."""
+    written: str
+    path: str | None
+    """The absolute path of the file; None if it was not found."""
+    label: str | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Listing:
+    rows: tuple[Row, ...]
+    """In the file's order. A row with several labels comes once for each."""
+    columns: tuple[str, ...]
+    folder: str
+    """Where the paths start."""
+    layout: str
+    """Which columns were taken, and where the images were found, in words."""
+    is_guess: bool
+    """Whether the column of labels was taken only for want of another."""
+    doubt: str | None
+    """Why no column was taken for the labels, if several could be: the cause and the remedy."""
+
+
+ANY_COLUMNS = Columns()
+
+
+def read_rows(file: Path, roots: Sequence[Path] = (), columns: Columns = ANY_COLUMNS) -> Listing:
+    """The rows of `file`, whose images are near it or under one of `roots`.
+
+    Raises `InputError` if it is no list, or none of its images is found.
+    """
+    finder = Finder(file, roots)
+    readings = [r for text in decodings(file) if (r := _reading(text, file, columns, finder))]
+    if not readings:
+        raise InputError(f"{file} lists no images. Write one `path label` line for each.")
+    listings = [_listing(file, table, paths, columns) for table, paths in readings]
+    found = [sum(row.path is not None for row in listing.rows) for listing in listings]
+    best = found.index(max(found))
+    _check_paths(file, *readings[best], finder)
+    _check_encoding(file, [x for x, n in zip(listings, found, strict=True) if n == found[best]])
+    return listings[best]
+
+
+def _tables(text: str, file: Path, finder: Finder) -> Iterator[Table | None]:
+    """Every way to read `text`, likeliest first. A new format is one more reader here."""
+    if records := read_records(text, file):
+        yield records
+        return
+    for delimiter in ",;\t|":
+        yield read_delimited(text, delimiter, file, finder.exists)
+    yield read_lines(text, finder.is_near, finder.exists)
+    yield read_delimited(text, " ", file, finder.exists)
+
+
+def _reading(text: str, file: Path, columns: Columns, finder: Finder) -> tuple[Table, Paths] | None:
+    """The way to read `text` that finds most of its images."""
+    text = re.sub(r"\r\n?", "\n", text).replace("\ufeff", "").rstrip("\x1a")
+    text = re.sub(r"(?m)^```\w*$", "", text)  # As left by copying from a Markdown page.
+    best, most = None, (-1, False, False)
+    for table in filter(None, _tables(text, file, finder)):
+        if not table.rows:
+            if table.header:
+                break
+            continue
+        paths = choose_paths(table, columns.path, finder)
+        sample = sample_of(paths.written)
+        found = sum(map(bool, paths.place.found))
+        merit = (found, bool(table.header), any(map(has_image_suffix, sample)))
+        if merit[0] > most[0] or (not most[0] and merit > most):
+            best, most = (table, paths), merit
+        if found and (found == len(sample) or table.header):
+            break
+    if best:
+        check_quotes(best[0], file)
+    return best
+
+
+def _listing(file: Path, table: Table, paths: Paths, columns: Columns) -> Listing:
+    labels = choose_labels(table, columns.label, paths.columns[-1])
+    labels_of = labels.of(table)
+    tidy = tidy_numbers(list({label for each in labels_of for label in each}))
+    rows = []
+    for (number, cells), written, each in zip(
+        table.rows.items(), paths.written, labels_of, strict=True
+    ):
+        found = paths.place.find(written) if written else None
+        is_remark = cells[0].startswith("#") or headings.key(written) in headings.PATHS
+        if found or (not is_remark and (written or each)):
+            path = found and os.path.normpath(found)
+            rows += [Row(number, written, path, x and tidy.get(x, x)) for x in each or [None]]
+    return Listing(
+        rows=tuple(rows),
+        columns=table.names,
+        folder=paths.place.folder,
+        layout=_layout(table, paths, labels),
+        is_guess=labels.is_guess,
+        doubt=_doubt(file, table, labels, columns.label) if labels.candidates else None,
+    )
+
+
+def _layout(table: Table, paths: Paths, labels: Labels) -> str:
+    if not table.header and len(table.names) <= 2:
+        text = "paths and classes" if labels.columns else "paths alone"
+    else:
+        kind = "the one-hot columns" if len(labels.columns) > 1 else "the column"
+        classes = f"classes from {kind} {_quoted(table, labels.columns)}"
+        text = f"paths from the column {_quoted(table, paths.columns).replace(', ', ' and ')}, "
+        text += classes if labels.columns else "no classes"
+    return f"{text}; images found in {paths.place.folder}" if paths.place.searched else text
+
+
+def _doubt(file: Path, table: Table, labels: Labels, named: str) -> str:
+    if named:
+        return f"{file} has no column '{named}'. {suggest(named, table.names)}"
+    return (
+        f"{file} has several columns that could hold the classes: "
+        f"{_quoted(table, labels.candidates)}. Name the one with --label-column."
+    )
+
+
+def _check_paths(file: Path, table: Table, paths: Paths, finder: Finder) -> None:
+    if paths.rival is not None:
+        raise InputError(
+            f"{file} has two columns of images: {_quoted(table, (*paths.columns, paths.rival))}. "
+            "Name the one with --path-column."
+        )
+    if paths.place.rival:
+        raise InputError(
+            f"The names in {file} fit the images of both {paths.place.folder} and "
+            f"{paths.place.rival}. Give the right one as --data-root."
+        )
+    if not paths.place.hits:
+        examples = some([text[:100] for text in paths.written if text], 2)
+        elsewhere = finder.namesakes(paths.written)
+        raise InputError(
+            f"None of the images in {file} exists: {examples}. "
+            + (f"There are files of those names in {elsewhere}. " if elsewhere else "")
+            + "Give their folder as --data-root, or name their column with --path-column."
+        )
+
+
+def _check_encoding(file: Path, listings: Sequence[Listing]) -> None:
+    """Only file names on disk can prove a code page; without that a label might be misread."""
+    labels, *others = ([row.label for row in listing.rows] for listing in listings)
+    if any(other != labels for other in others):
+        example = next((label for label in labels if label and not label.isascii()), labels[0])
+        raise InputError(
+            f"{file} is not UTF-8, and its encoding cannot be told: a label may or may not "
+            f"be '{example}'. Save it as UTF-8 ('CSV UTF-8' in Excel)."
+        )
+    for row in listings[0].rows:
+        if row.label and re.search("[\udc80-\udcff]", row.label) and row.label not in row.written:
+            raise InputError(
+                f"{file} mixes encodings in the label '{row.label}' of row {row.number}. Save it "
+                "as UTF-8."
+            )
+
+
+def _quoted(table: Table, columns: Sequence[int]) -> str:
+    return some([f"'{table.names[index]}'" for index in columns])

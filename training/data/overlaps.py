@@ -1,0 +1,101 @@
+"""The same file twice, under any name: in two classes, two splits or two domains."""
+
+import os
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from itertools import combinations
+
+from serving.errors import some
+
+from ..events import Note
+from .domain import Domain
+from .screening import file_digest
+
+_EXAMPLES = 2
+
+
+def overlaps(source: Domain, target: Domain | None, test: Domain | None) -> Iterator[Note]:
+    """What to tell the user of screened domains. Nothing is left out on this account."""
+    for domain in (source, target, test):
+        if domain is not None:
+            yield from _within(domain)
+            yield from _between_splits(domain)
+    trained = _by_digest(source)
+    if target is not None:
+        if pairs := _shared(_by_digest(target), trained):
+            yield Note(
+                f"{len(pairs)} images of {target.name} are also in {source.name}, which flatters "
+                f"any accuracy on it: {_examples(pairs)}."
+            )
+        trained = _by_digest(target) | trained
+    if test is not None and (pairs := _shared(_by_digest(test), trained)):
+        yield Note(
+            f"{len(pairs)} images of {test.name} are also among those trained on: "
+            f"{_examples(pairs)}."
+        )
+
+
+def _within(domain: Domain) -> Iterator[Note]:
+    label_of = dict(zip(domain.paths, domain.labels, strict=True))
+    disputed, copies = [], []
+    for paths in _by_digest(domain).values():
+        by_class = {label_of[path]: path for path in paths if label_of[path]}
+        if len(by_class) > 1:
+            disputed.append(list(by_class.values()))
+        else:
+            copies += [[path, paths[0]] for path in paths[1:]]
+    if disputed:
+        yield Note(
+            f"{len(disputed)} images of {domain.name} are in more than one class: "
+            f"{_examples(disputed)}. Keep each in one."
+        )
+    if copies:
+        text = f"{len(copies)} images of {domain.name} are copies of others in it"
+        yield Note(f"{text}: {_examples(copies)}.", warning=False)
+
+
+def _between_splits(domain: Domain) -> Iterator[Note]:
+    if not domain.splits:
+        return
+    digests = dict(zip(domain.paths, domain.digests, strict=True))
+    sizes = {path: _size(path) for paths in domain.splits.values() for path in paths}
+    splits_with = defaultdict(set)
+    for name, paths in domain.splits.items():
+        for path in paths:
+            splits_with[sizes[path]].add(name)
+    indexes: dict[str, dict[str, list[str]]] = {name: defaultdict(list) for name in domain.splits}
+    for name, paths in domain.splits.items():
+        # A split that is not in use is read only where a file's size says that it may be a copy.
+        for path in (p for p in paths if sizes[p] and len(splits_with[sizes[p]]) > 1):
+            with suppress(OSError):
+                indexes[name][digests.get(path) or file_digest(path)].append(path)
+    for first, second in combinations(indexes, 2):
+        if pairs := _shared(indexes[first], indexes[second]):
+            yield Note(
+                f"The splits {first} and {second} of {domain.name} share {len(pairs)} images: "
+                f"{_examples(pairs)}."
+            )
+
+
+def _size(path: str) -> int:
+    try:
+        return os.path.getsize(path) if os.path.isfile(path) else 0
+    except OSError:
+        return 0
+
+
+def _by_digest(domain: Domain) -> dict[str, list[str]]:
+    paths = defaultdict(list)
+    for path, digest in sorted(zip(domain.paths, domain.digests, strict=True)):
+        paths[digest].append(path)
+    return dict(paths)
+
+
+def _shared(these: Mapping[str, list[str]], those: Mapping[str, list[str]]) -> list[list[str]]:
+    """Each of `these` files that is among `those`, with its twin."""
+    return [[p, those[key][0]] for key, paths in these.items() if key in those for p in paths]
+
+
+def _examples(groups: Sequence[Sequence[str]]) -> str:
+    return some([" = ".join(dict.fromkeys(group)) for group in groups], _EXAMPLES)
