@@ -9,6 +9,7 @@ from .doctor import doctor
 from .evaluate import evaluate
 from .exits import guarded
 from .export import export
+from .inspect import inspect
 from .predict import predict
 from .serve import serve
 from .train import train
@@ -20,5 +21,5 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (demo, train, evaluate, export, predict, serve, benchmark, cache, doctor):
+for command in (demo, inspect, train, evaluate, export, predict, serve, benchmark, cache, doctor):
     app.command()(guarded(command))
