@@ -2,7 +2,7 @@
 
 import io
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from enum import StrEnum
 from pathlib import Path
@@ -23,7 +23,10 @@ class Format(StrEnum):
 
 
 def predict(
-    paths: Annotated[list[str], Argument(metavar="PATH...", help="Image files and folders.")],
+    paths: Annotated[
+        list[str],
+        Argument(metavar="PATH...", help="Images, domains, quoted patterns, or - for stdin."),
+    ],
     model: options.Model = None,
     top_k: Annotated[int, Option(min=1, help="How many labels to give for each image.")] = 1,
     min_confidence: Annotated[
@@ -33,19 +36,37 @@ def predict(
         Format | None, Option("--format", help="Default: by the ending of --out, else table.")
     ] = None,
     out: Annotated[Path | None, Option(metavar="FILE", help="Write here, not to stdout.")] = None,
+    sort_into: Annotated[
+        Path | None, Option(metavar="DIR", help="Also copy each image to DIR/CLASS/.")
+    ] = None,
+    link: Annotated[
+        bool, Option("--link", help="With --sort-into: make symbolic links, not copies.")
+    ] = False,
+    data_root: options.DataRoot = None,
+    path_column: options.PathColumn = None,
     device: options.RuntimeDevice = "auto",
     batch_size: options.RuntimeBatch = None,
     threads: options.Threads = None,
 ) -> None:
     """Label images with ONNX Runtime."""
-    from serving.folders import require_images
+    from serving.errors import InputError
     from serving.predictor import stream
+    from training.data import locate
+    from training.data.lists import Columns
     from training.events import Progress
 
+    from .images import gather
     from .rows import RowFormat
+    from .sorting import Sorter
 
-    images = require_images(paths)
+    if link and not sort_into:
+        raise InputError("--link says how --sort-into places images. Add --sort-into DIR.")
+    with display() as listener:
+        root, columns = locate.data_root(data_root), Columns(path=path_column or "")
+        images: Iterable[str] = gather(paths, root, columns, listener)
     engine = chosen_engine(model, device, batch_size, threads)
+    if sorter := sort_into and Sorter(sort_into, engine.metadata.classes, link=link):
+        images = sorter.inputs(images)
     by_ending = Format.__members__.get(out.suffix[1:].lower()) if out else None
     rows = RowFormat(
         form or by_ending or Format.table, engine.metadata.classes, top_k, min_confidence > 0
@@ -57,8 +78,12 @@ def predict(
             output.write(rows.line(result))
             output.flush()
             unreadable += result.error is not None
+            if sorter:
+                sorter.place(result)
             if out:
                 listener(Progress("Labelling", done, None))
+    if sorter:
+        say(sorter.summary())
     if unreadable:
         say(f"{unreadable} of {done} files could not be read; their rows say why.", "yellow")
         raise Exit(SOME_UNREADABLE)

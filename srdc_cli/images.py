@@ -1,0 +1,89 @@
+"""The images that the arguments of `srdc predict` mean."""
+
+import codecs
+import glob
+import os
+import sys
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain
+from pathlib import Path
+
+from serving.errors import InputError, some
+from serving.folders import is_image, no_such_path, walk
+from training.data.domain import Domain, Role
+from training.data.lists import Columns, read_list
+from training.data.lists.naming import LIST_SUFFIXES
+from training.data.locate import fetched, locate, require_columns
+from training.events import Listener, Note
+
+_STDIN = "-"
+
+
+def gather(
+    arguments: Sequence[str], root: Path, columns: Columns, listener: Listener
+) -> Iterator[str]:
+    """The images in the order given. Folders and stdin are read as they are needed.
+
+    Having nothing to read is an error. A missing file among others is its reader's to report.
+    """
+    meant = [_paths(argument, root, listener) for argument in arguments]
+    if not any(meant):
+        raise no_such_path(arguments)
+    lists = _lists([paths[0] for paths in meant if len(paths) == 1], root, columns, listener)
+    # A shell's `*` gives a label file along with the images that it lists.
+    given = {os.path.abspath(path) for paths in meant for path in paths}
+
+    def images(path: str) -> Iterable[str]:
+        if path in lists:
+            return (image for image in lists[path].paths if image not in given)
+        return chain.from_iterable(map(_under, _lines())) if path == _STDIN else _under(path)
+
+    each = (paths or [argument] for paths, argument in zip(meant, arguments, strict=True))
+    found = chain.from_iterable(map(images, chain.from_iterable(each)))
+    if (first := next(found, None)) is None:
+        names = ["stdin" if argument == _STDIN else argument for argument in arguments]
+        raise InputError(f"There are no images in {some(names)}. Give a folder with some.")
+    return chain([first], found)
+
+
+def _paths(argument: str, root: Path, listener: Listener) -> list[str]:
+    """A path as it is; else the folders and images that match a pattern; else a domain's name."""
+    if argument == _STDIN or os.path.exists(argument):
+        return [argument]
+    if matches := glob.glob(os.path.expanduser(argument), recursive=True):
+        # `**` matches a folder as well as all that is in it, and then the files are enough.
+        folders = [] if "**" in argument else list(filter(os.path.isdir, matches))
+        return sorted([*folders, *(p for p in matches if os.path.isfile(p) and is_image(p))])
+    path = locate(argument, root) or fetched(argument, root, listener)
+    return [str(path)] if path else []
+
+
+def _lists(
+    paths: Sequence[str], root: Path, columns: Columns, listener: Listener
+) -> dict[str, Domain]:
+    """Those of `paths` that are list files. Any other file is left to fail as an image."""
+    lists = {}
+    for path in dict.fromkeys(paths):
+        if path == _STDIN or not os.path.isfile(path) or is_image(path):
+            continue
+        try:
+            lists[path] = read_list(Path(path), [root], columns, Role.TARGET)
+        except InputError as error:
+            if not path.lower().endswith(LIST_SUFFIXES):
+                continue
+            if len(paths) == 1:
+                raise
+            listener(Note(str(error)))
+    require_columns(columns, list(lists.values()))
+    return lists
+
+
+def _under(path: str) -> Iterable[str]:
+    return walk(path) if os.path.isdir(path) else [path]
+
+
+def _lines() -> Iterator[str]:
+    """As bytes, since a file's name need be in no encoding."""
+    for line in sys.stdin.buffer:
+        names = line.removeprefix(codecs.BOM_UTF8).rstrip(b"\r\n").split(b"\0")
+        yield from (os.fsdecode(name) for name in names if name.strip())

@@ -1,0 +1,122 @@
+"""`srdc predict --sort-into`: a folder for each class, with nothing overwritten or moved."""
+
+import filecmp
+import os
+import re
+import shutil
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from itertools import count
+from pathlib import Path
+
+from serving.errors import InputError
+from serving.predictor import Prediction
+from training.files.atomic import replacing, writing
+
+_UNSURE = "unsure"
+
+_LONGEST_NAME_BYTES = 200
+# What some system forbids in a name, and the dots that would hide it or lead out of the folder.
+_UNSAFE = re.compile(r'[\x00-\x1f\x7f/\\:*?"<>|]|^\.+|[. ]+$')
+
+
+class Sorter:
+    """Puts images in `folder/CLASS/`, or if unsure in `folder/unsure/CLASS/`."""
+
+    def __init__(self, folder: Path, classes: Sequence[str], *, link: bool) -> None:
+        if os.path.lexists(folder) and not folder.is_dir():
+            raise InputError(f"{folder} is a file. Give --sort-into a folder.")
+        self._folder, self._link = folder, link
+        self._names, self._unsure = _folder_names(classes)
+        self._owners: dict[tuple[int, int], str] = {}
+        self._folders: dict[tuple[Path, str], Path] = {}
+        self._taken: Counter[Path] = Counter()
+        self._placed = self._there = self._doubted = 0
+
+    def inputs(self, images: Iterable[str]) -> list[str]:
+        """All of them before any is copied, and without what an earlier sorting put among them."""
+        paths, inside = list(images), os.path.join(os.path.realpath(self._folder), "")
+        outside = [
+            path
+            for path in paths
+            if not os.path.join(os.path.realpath(os.path.dirname(path)), "").startswith(inside)
+        ]
+        return outside or paths
+
+    def place(self, result: Prediction) -> None:
+        if result.path is None or result.label is None:
+            return
+        source = Path(result.path)
+        with writing(self._folder):
+            parent = self._subfolder(self._folder, self._unsure) if result.unsure else self._folder
+            wanted = self._subfolder(parent, self._names[result.label]) / source.name
+            while True:
+                self._taken[wanted] += 1
+                path = _numbered(wanted, self._taken[wanted])
+                if path.is_file() and filecmp.cmp(source, path, shallow=False):
+                    self._there += 1
+                    break
+                if self._create(source, path):
+                    self._placed += 1
+                    break
+        self._doubted += result.unsure
+
+    def summary(self) -> str:
+        there = f", where {self._there} more already were" if self._there else ""
+        unsure = f" {self._doubted} are in {self._folder / self._unsure}." if self._doubted else ""
+        verb = "Linked" if self._link else "Copied"
+        return f"{verb} {self._placed} images into {self._folder}{there}.{unsure}"
+
+    def _subfolder(self, parent: Path, name: str) -> Path:
+        """Never a link, which may lead anywhere, nor another's on a disk that ignores case."""
+        for number in count(1):
+            if (parent, name) in self._folders:
+                break
+            path = parent / (name if number == 1 else f"{name}-{number}")
+            if not path.is_symlink() and (path.is_dir() or not path.exists()):
+                path.mkdir(parents=True, exist_ok=True)
+                status = path.stat()
+                if self._owners.setdefault((status.st_dev, status.st_ino), name) == name:
+                    self._folders[parent, name] = path
+        return self._folders[parent, name]
+
+    def _create(self, source: Path, path: Path) -> bool:
+        """False if the name is taken."""
+        try:
+            if self._link:
+                path.symlink_to(source.absolute())
+                return True
+            path.touch(exist_ok=False)  # Holds the name, as a rename alone would overwrite.
+        except FileExistsError:
+            return False
+        try:
+            with replacing(path, durable=False) as temporary:
+                shutil.copy2(source, temporary)
+        except BaseException:
+            path.unlink()
+            raise
+        return True
+
+
+def _folder_names(classes: Sequence[str]) -> tuple[dict[str, str], str]:
+    """A folder's name for each class, and for the unsure. A class keeps its own if that is safe."""
+    taken = {name for name in classes if _safe(name) == name}
+
+    def free(name: str) -> str:
+        names = (name if n == 1 else f"{name}-{n}" for n in count(1))
+        taken.add(chosen := next(each for each in names if each not in taken))
+        return chosen
+
+    names = {name: name if _safe(name) == name else free(_safe(name)) for name in classes}
+    return names, free(_UNSURE)
+
+
+def _safe(name: str) -> str:
+    name = _UNSAFE.sub("_", name) or "_"
+    while len(os.fsencode(name)) > _LONGEST_NAME_BYTES:
+        name = name[:-1]
+    return name
+
+
+def _numbered(path: Path, number: int) -> Path:
+    return path if number == 1 else path.with_name(f"{path.stem}-{number}{path.suffix}")
