@@ -45,6 +45,8 @@ class Domain:
     """A hash of each file's content, once the files have been checked."""
     layout: str = ""
     """How it was understood, such as "a folder for each class"."""
+    is_guess: bool = False
+    """Whether its labels are from a column that was taken only for want of another."""
     columns: tuple[str, ...] = ()
     """The columns of the lists that it was read from."""
     splits: dict[str, tuple[str, ...]] = field(default_factory=dict)
@@ -101,6 +103,11 @@ class Domain:
                 "empty. Add images or change --holdout."
             )
         return self.subset(sorted(order[count:])), self.subset(sorted(order[:count]))
+
+
+def images_are(count: int, domain: Domain) -> str:
+    """The start of a sentence about some of a domain's images."""
+    return f"1 image of {domain.name} is" if count == 1 else f"{count} images of {domain.name} are"
 
 
 def fold(name: str) -> str:

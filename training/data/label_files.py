@@ -8,6 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from serving.errors import InputError, some
+from serving.formats import has_image_suffix
 
 from ..files.encodings import decodings
 from .domain import Domain, Role, fold
@@ -16,9 +17,13 @@ from .lists.naming import LIST_FOLDERS, domain_name, lists_around, lists_in
 from .matching import class_key
 from .splits import PLAIN_WORDS, TEST, TRAIN, split_of, words
 
-_MOST_FILES = 50
+Folders = Mapping[str, str | None]
+"""The class of each image, going by its folder."""
+
+_MOST_OTHER_FILES = 50
 _HEAD_CHARACTERS = 1 << 20
 _LABEL_WORDS = {"label", "labels", "classes", "annotations", "truth", "gt", "list"}
+_NEVER = {"readme", "license", "licence", "submission", "predictions"}
 _OWN_PART = {Role.SOURCE: TRAIN, Role.TEST: TEST}
 
 
@@ -26,11 +31,15 @@ def with_label_files(domain: Domain, columns: Columns, role: Role) -> Domain:
     """`domain` labelled by the lists in its folder, unless its subfolders say the same."""
     has_classes = len(domain.classes) > 1
     needs_labels = role is Role.SOURCE and not has_classes
+    folders = dict(zip(domain.paths, domain.labels, strict=True))
     listed: dict[Path, Domain] = {}
     faults = []
     for file in _candidates(domain):
         try:
-            if found := _labelling(file, domain, columns, role, has_classes):
+            found = _labelling(file, folders, columns, role)
+            if found and has_classes and not _agrees(folders, found):
+                _require_plain(file, found, domain)
+            if found:
                 listed[file] = found
         except InputError as error:
             faults.append(error)
@@ -39,8 +48,8 @@ def with_label_files(domain: Domain, columns: Columns, role: Role) -> Domain:
     for fault in faults:
         domain = domain.noting(f"A file among the images gave no labels. {fault}", warning=False)
     domain = replace(domain, columns=tuple(c for each in listed.values() for c in each.columns))
-    if has_classes and all(_agrees(domain, each) for each in listed.values()):
-        return replace(domain, class_numbers=_numbers_of_folders(domain, listed))
+    if has_classes and all(_agrees(folders, each) for each in listed.values()):
+        return replace(domain, class_numbers=_numbers_of_folders(folders, listed))
     return _labelled(domain, _own_part(listed, role), role) if listed else domain
 
 
@@ -55,8 +64,8 @@ def _candidates(domain: Domain) -> Iterator[Path]:
         file
         for folder in sorted(folders, key=lambda f: (len(f.parts), f))
         for file in lists_in(folder)
-        # Not the caption or the boxes of one image, nor a competition's blank answers.
-        if file.stem not in stems and "submission" not in file.stem.lower()
+        # Not the caption or the boxes of one image.
+        if not {file.stem, file.name.partition(".")[0]} & stems
     ]
     files += [
         file
@@ -64,12 +73,24 @@ def _candidates(domain: Domain) -> Iterator[Path]:
         if fold(domain_name(file)) == fold(top.name)
         or (len(domain.classes) < 2 and _is_named_for(file, top))
     ]
-    marks = {word.lstrip("0") for stem in stems for word in re.findall(r"[^\W_]+", stem)[-1:]}
-    for file in files[:_MOST_FILES]:
+    marks = {word for stem in stems for word in _plain_words(stem)[-1:]}
+    files = [file for file in files if _NEVER.isdisjoint(words(file.stem))]
+    others = [file for file in files if not _is_named_as_labels(file)]
+    for file in [*filter(_is_named_as_labels, files), *others[:_MOST_OTHER_FILES]]:
         with suppress(InputError):
             head = next(decodings(file))[:_HEAD_CHARACTERS]
-            if any(word.lstrip("0") in marks for word in re.findall(r"[^\W_]+", head)):
+            if not marks or not marks.isdisjoint(_plain_words(head)):
                 yield file
+
+
+def _plain_words(text: str) -> list[str]:
+    """The runs of letters and digits that every encoding, URL and JSON writer leaves alone."""
+    bare = re.sub(r"\\u[0-9a-f]{4}|%[0-9a-f]{2}", " ", text.lower())
+    return [word.lstrip("0") for word in re.findall(r"[a-z0-9]+", bare)]
+
+
+def _is_named_as_labels(file: Path) -> bool:
+    return bool({*_LABEL_WORDS, "metadata"} & set(words(file.stem)) or split_of(file.stem))
 
 
 def _is_named_for(file: Path, folder: Path) -> bool:
@@ -78,53 +99,53 @@ def _is_named_for(file: Path, folder: Path) -> bool:
     return own <= its and bool(words(file.stem))
 
 
-def _labelling(
-    file: Path, domain: Domain, columns: Columns, role: Role, has_classes: bool
-) -> Domain | None:
+def _labelling(file: Path, folders: Folders, columns: Columns, role: Role) -> Domain | None:
     """What `file` says of the domain's images; None if it is not their list of labels."""
     listing = read_rows(file, (), columns)
     if "confidence" in listing.columns:  # What a model said, such as `srdc predict` writes.
         return None
-    mine = set(domain.paths)
-    rows = tuple(row for row in listing.rows if row.path in mine)
-    if not rows:
+    rows = tuple(row for row in listing.rows if row.path in folders)
+    has_names = any(has_image_suffix(row.written) for row in rows)
+    # Numbered lines of notes would pass for ids with labels.
+    if not rows or (file.suffix == ".txt" and not has_names and not _is_named_as_labels(file)):
         return None
     if listing.doubt:
         raise InputError(listing.doubt)
     listed = listed_domain(file, replace(listing, rows=rows), role)
-    if not listed.classes:
-        return None
-    is_plain = not listing.is_guess or set(words(file.stem)) & _LABEL_WORDS
+    return listed if listed.classes else None
+
+
+def _require_plain(file: Path, listed: Domain, domain: Domain) -> None:
+    """Only a list that is evidently of the folder's classes may overrule its subfolders."""
+    is_of_classes = not listed.is_guess or set(words(file.stem)) & _LABEL_WORDS
     is_its_own = file.is_relative_to(str(domain.folder)) or file.parent.name in LIST_FOLDERS
-    if has_classes and not (is_plain and is_its_own) and not _agrees(domain, listed):
+    if not (is_of_classes and is_its_own):
         raise InputError(f"To take the classes from {file}, give it in place of the folder.")
-    return listed
 
 
-def _pairs(domain: Domain, listed: Domain) -> set[tuple[str, str]]:
+def _pairs(folders: Folders, listed: Domain) -> set[tuple[str, str]]:
     """The folders' classes with the list's, where they meet in an image."""
-    folders = dict(zip(domain.paths, domain.labels, strict=True))
     return {(folders[p] or "", x) for p, x in zip(listed.paths, listed.labels, strict=True) if x}
 
 
-def _agrees(domain: Domain, listed: Domain) -> bool:
+def _agrees(folders: Folders, listed: Domain) -> bool:
     """Whether the list only repeats the folders' names, or numbers them."""
-    pairs = _pairs(domain, listed)
+    pairs = _pairs(folders, listed)
     if not listed.class_numbers:
         return all(class_key(folder) == class_key(label) for folder, label in pairs)
     return len(pairs) == len({folder for folder, _ in pairs} - {""}) == len(listed.classes)
 
 
-def _numbers_of_folders(domain: Domain, listed: Mapping[Path, Domain]) -> dict[str, str]:
-    """The number that the lists give each class, if they give all of them one of its own."""
+def _numbers_of_folders(folders: Folders, listed: Mapping[Path, Domain]) -> dict[str, str]:
+    """The number that the lists give each class, unless they give two the same."""
     pairs = {
         (folder, each.class_numbers[label])
         for each in listed.values()
-        for folder, label in (_pairs(domain, each) if each.class_numbers else ())
+        for folder, label in (_pairs(folders, each) if each.class_numbers else ())
     }
     numbers = dict(sorted(pairs))
-    is_whole = len(pairs) == len(numbers) == len(set(numbers.values())) == len(domain.classes)
-    return numbers if is_whole else {}
+    is_one_to_one = len(pairs) == len(numbers) == len(set(numbers.values()))
+    return numbers if is_one_to_one else {}
 
 
 def _own_part(listed: Mapping[Path, Domain], role: Role) -> Mapping[Path, Domain]:

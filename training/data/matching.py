@@ -107,9 +107,9 @@ def _names_of_numbers(domain: Domain) -> dict[str, str]:
 def _numbered_otherwise(domain: Domain, known: _Known, numbers: Mapping[str, str]) -> str | None:
     """An example, if the folders show that the domain's numbers are not the same `numbers`."""
     for label, folder in _names_of_numbers(domain).items():
-        name, number = known.spelling(folder), domain.class_numbers[label]
+        name, number = known.spelling(folder), domain.class_numbers.get(label)
         # Where the classes are bare numbers, a folder that is called one tells nothing.
-        if name and name in numbers and numbers[name] not in (number, whole_number(name)):
+        if name and number and numbers.get(name, number) not in (number, whole_number(name)):
             return f"'{name}' is {number}, not {numbers[name]}"
     return None
 
@@ -122,7 +122,11 @@ def _by_number(domain: Domain, numbers: Mapping[str, str]) -> Domain:
     }
     if changed := _changes(names):
         text = f"Matched the classes of {domain.name} by their numbers: {changed}."
-        domain = domain.noting(text, warning=False)
+        # Two names for one number may be two classes after all.
+        is_doubtful = any(
+            a != b and not (whole_number(a) or whole_number(b)) for a, b in names.items()
+        )
+        domain = domain.noting(text, warning=is_doubtful)
     return domain.renamed(names)
 
 

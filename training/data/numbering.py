@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Collection
 from dataclasses import replace
 
 from .domain import Domain
@@ -10,7 +10,7 @@ from .domain import Domain
 _NO_VALUE = re.compile(r"nan|n/?a|null|none|#.*", re.IGNORECASE)
 
 
-def tidy_numbers(labels: Sequence[str]) -> dict[str, str | None]:
+def tidy_numbers(labels: Collection[str]) -> dict[str, str | None]:
     """If the labels are numbers: each without what spreadsheets do to it, or None for no value."""
     numbers = {label: whole_number(label) for label in labels if not _NO_VALUE.fullmatch(label)}
     if not numbers or None in numbers.values():

@@ -9,7 +9,7 @@ from itertools import combinations
 from serving.errors import some
 
 from ..events import Note
-from .domain import Domain
+from .domain import Domain, images_are
 from .screening import file_digest
 
 _EXAMPLES = 2
@@ -25,14 +25,13 @@ def overlaps(source: Domain, target: Domain | None, test: Domain | None) -> Iter
     if target is not None:
         if pairs := _shared(_by_digest(target), trained):
             yield Note(
-                f"{len(pairs)} images of {target.name} are also in {source.name}, which flatters "
+                f"{images_are(len(pairs), target)} also in {source.name}, which flatters "
                 f"any accuracy on it: {_examples(pairs)}."
             )
         trained = _by_digest(target) | trained
     if test is not None and (pairs := _shared(_by_digest(test), trained)):
         yield Note(
-            f"{len(pairs)} images of {test.name} are also among those trained on: "
-            f"{_examples(pairs)}."
+            f"{images_are(len(pairs), test)} also among those trained on: {_examples(pairs)}."
         )
 
 
@@ -47,11 +46,11 @@ def _within(domain: Domain) -> Iterator[Note]:
             copies += [[path, paths[0]] for path in paths[1:]]
     if disputed:
         yield Note(
-            f"{len(disputed)} images of {domain.name} are in more than one class: "
+            f"{images_are(len(disputed), domain)} in more than one class: "
             f"{_examples(disputed)}. Keep each in one."
         )
     if copies:
-        text = f"{len(copies)} images of {domain.name} are copies of others in it"
+        text = f"{images_are(len(copies), domain)} there already under another name"
         yield Note(f"{text}: {_examples(copies)}.", warning=False)
 
 
@@ -73,8 +72,8 @@ def _between_splits(domain: Domain) -> Iterator[Note]:
     for first, second in combinations(indexes, 2):
         if pairs := _shared(indexes[first], indexes[second]):
             yield Note(
-                f"The splits {first} and {second} of {domain.name} share {len(pairs)} images: "
-                f"{_examples(pairs)}."
+                f"The splits {first} and {second} of {domain.name} have {len(pairs)} of their "
+                f"images in common: {_examples(pairs)}."
             )
 
 

@@ -11,7 +11,7 @@ from serving.preprocess import Pixels
 from serving.session import usable_cores
 
 from ..events import Listener, Note, Progress
-from .domain import Domain, LeftOut
+from .domain import Domain, LeftOut, images_are
 
 _FILES_A_TASK = 16
 _NEARLY_BLACK = 2
@@ -48,9 +48,7 @@ def screen(
         results += done
         listener(Progress(f"Reading {domain.name}", len(results), len(domain)))
     if black:
-        text = (
-            f"{len(black)} images of {domain.name} decode as all black: {some(sorted(black), 3)}."
-        )
+        text = f"{images_are(len(black), domain)} all black once decoded: {some(sorted(black), 3)}."
         listener(Note(text))
     bad = [result for result in results if isinstance(result, LeftOut)]
     digests = tuple(result for result in results if isinstance(result, str))

@@ -27,6 +27,11 @@ def split_of(name: str) -> str | None:
     return next((_WORDS[word] for word in words(name) if word in _WORDS), None)
 
 
+def is_only_a_split(name: str) -> bool:
+    """Whether a name says nothing but which part it is. A train may be a vehicle."""
+    return split_of(name) not in (None, TRAIN) and set(words(name)) <= _WORDS.keys() | PLAIN_WORDS
+
+
 def split_folders(names: Collection[str], nested: Collection[str]) -> dict[str, str]:
     """The part that each of the sibling folders `names` holds; empty if they are not splits.
 
@@ -44,5 +49,5 @@ def split_folders(names: Collection[str], nested: Collection[str]) -> dict[str, 
     if len(kinds) < 2 or not kinds & {TRAIN, TEST}:
         return {}
     others = [name for name in names if name not in parts]
-    holds_classes = any(name in nested for name in parts) and not any(n in nested for n in others)
+    holds_classes = any(name in nested for name in parts)
     return parts if holds_classes or len(others) < len(parts) else {}

@@ -16,6 +16,7 @@ from .locate import open_domain, require_columns, tell
 from .matching import match_classes, merge_spellings
 from .nesting import folders_inside
 from .screening import screen, too_many_bad
+from .splits import is_only_a_split
 from .tree import read_folder
 
 Refuse = Callable[[str], None]
@@ -89,10 +90,11 @@ def open_apart(
     require_columns(columns, list(whole.values()))
     domains = dict(whole)
     for role, outer in whole.items():
-        inside = {d.name: f for d in whole.values() if (f := folders_inside(d, outer))}
+        inside = {r: found for r, d in whole.items() if (found := folders_inside(d, outer))}
         if inside:
             rest = read_folder(Path(outer.name), columns, role, set().union(*inside.values()))
-            text = f"Left out of {outer.name}, which it lies inside: {some(list(inside))}."
+            names = " and ".join(f"the {r.name.lower()} {whole[r].name}" for r in inside)
+            text = f"Left out of the {role.name.lower()} {outer.name}, being inside it: {names}."
             domains[role] = rest.noting(text, warning=False)
     return domains
 
@@ -107,6 +109,9 @@ def as_source(domain: Domain, listener: Listener, refuse: Refuse = stop) -> Doma
             "in a subfolder of its own, or give a list with labels."
         )
         return source
+    if odd := list(filter(is_only_a_split, source.classes)):
+        text = f"{source.name} has a class that is named like a split: {some(odd)}."
+        listener(Note(f"{text} If it is no class, move it out."))
     if loose := [path for path, x in zip(source.paths, source.labels, strict=True) if x is None]:
         listener(Note(f"Left out of the source, having no class: {some(loose)}."))
     return source.without([LeftOut(path, "it has no class", unreadable=False) for path in loose])

@@ -39,6 +39,8 @@ def decodings(file: Path) -> Iterator[str]:
         raise InputError(f"Cannot read {file}: {error.strerror}. Check its permissions.") from error
     evident = marked_encoding(content)
     texts = list(_decode(content, [evident]))
+    if texts and 20 * texts[0].count("\0") < len(texts[0]):  # The padding of fixed-width fields.
+        texts = [texts[0].replace("\0", "")]
     if not texts and evident == "utf-8-sig":
         # Last, the bytes as they are: a list made by `find` holds file names in any encoding.
         texts = [*_decode(content, _CODE_PAGES), content.decode("utf-8", "surrogateescape")]

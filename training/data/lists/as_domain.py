@@ -41,6 +41,7 @@ def listed_domain(file: Path, listing: Listing, role: Role) -> Domain:
         paths=tuple(images),
         labels=tuple(each[0] if len(each) == 1 else None for each in labels.values()),
         layout=f"a list of {listing.layout}",
+        is_guess=listing.is_guess,
         columns=listing.columns,
     )
     if listing.doubt:

@@ -56,7 +56,8 @@ def check_quotes(table: Table, file: Path) -> None:
     """Refuse a cell that has swallowed the rows below it."""
     for number, cells in table.rows.items():
         for cell in cells:
-            if "\n" in cell and any(map(has_image_suffix, re.split(r"[\n,;\t|]", cell))):
+            below = cell.partition("\n")[2]
+            if below and any(map(has_image_suffix, re.split(r"[\n,;\t|]", below))):
                 raise InputError(
                     f"{file} has an unclosed quote in row {number}, at {cell[:40]!r}. Close it."
                 )

@@ -76,7 +76,7 @@ class Finder:
         for folder, trail in self._folders.items():
             tails = [self._disk.tail(folder, written) for written in sample]
             kept = [(w, tail[1]) for w, tail in zip(sample, tails, strict=True) if tail]
-            if kept and (kinship := self._kinship(trail, *kept[0])) is not None:
+            if kept and (kinship := self._kinship(folder, *kept[0])) is not None:
                 found = tuple(tail and tail[0] for tail in tails)
                 place = Place(folder=folder, find=partial(self._tail, folder), found=found)
                 claims.append(((kept[0][1], kinship, -len(trail), place.hits), place))
@@ -91,22 +91,29 @@ class Finder:
     def _tail(self, folder: str, written: str) -> str | None:
         return tail[0] if (tail := self._disk.tail(folder, written)) else None
 
-    def _kinship(self, trail: Sequence[str], written: str, kept: int) -> int | None:
-        """How well the folder at `trail` suits a path of which it has `kept` parts, if at all."""
-        if not trail:
+    def _kinship(self, folder: str, written: str, kept: int) -> int | None:
+        """How well `folder` suits a path of which it has the last `kept` parts, if at all."""
+        if not (trail := self._folders[folder]):
             return 4
         dropped = set(map(name_key, parts(written)[:-kept]))
+        own = {word for name in trail for word in words(name)} - PLAIN_WORDS
+        stem = set(words(self._stem))
+        strange = {w for n in trail if name_key(n) not in dropped for w in words(n)} & own - stem
+        is_outside = not any(Path(folder).is_relative_to(home) for home in self._homes)
+        if is_outside and not all(map(split_of, strange)):
+            return None  # Beside the list's folder lie other projects.
         if name_key(trail[-1]) in dropped:
             return 3
-        own = {word for name in trail for word in words(name)} - PLAIN_WORDS
         part = next(filter(None, map(split_of, trail)), None)
-        listed = TEST if "submission" in self._stem.lower() else split_of(self._stem)
-        if own & set(words(self._stem)) or (part and part == listed):
+        if own & stem or (
+            part and part == (TEST if "submission" in stem else split_of(self._stem))
+        ):
             return 2
-        if not own or (part == TRAIN and not dropped):
+        is_plain = not own and all(map(words, trail))
+        if is_plain or (part == TRAIN and not dropped):
             return 1
         # A path that names another folder is more likely of another domain than of this one.
-        return 0 if not dropped or is_address(written) else None
+        return 0 if not is_outside and (not dropped or is_address(written)) else None
 
     @cached_property
     def _folders(self) -> dict[str, tuple[str, ...]]:

@@ -17,8 +17,8 @@ SUGGESTED = "suggested"
 
 _INDEX = re.compile(r"|index|idx|row|unnamed:\d+")
 _BOOKKEEPING = re.compile(
-    r"id|split|subset|set|k?fold|usage|is(?:valid|val|train|test)"
-    r"|width|height|confidence\d*|unsure|error|notes?|comments?"
+    r"id|split|k?fold|usage|is(?:valid|val|train|test)"
+    r"|width|height|confidence\d*|unsure|error"
     r"|annotator|annotationid|createdat|updatedat|leadtime|agreement"
 )
 

@@ -3,12 +3,15 @@
 from dataclasses import dataclass
 
 from ..numbering import whole_number
+from ..splits import split_of
 from . import headings
 from .label_studio import choices_in
 from .table import SEVERAL, Table
 
 _YES = {"1", "true", "yes", "x"}
 _NO = {"", "0", "false", "no"}
+_EITHER = _YES | _NO
+_LEAST_MARKS = 0.85  # The rest may be what a spreadsheet made of a cell.
 _FEWEST_TO_JUDGE = 6
 
 
@@ -46,16 +49,28 @@ def choose_labels(table: Table, named: str, path_column: int) -> Labels:
     others = [i for i in others if i < len(table.header) and table.header[i]]
     called = [i for i in headings.find(table.header, headings.LABELS) if i != path_column]
     filled = [i for i in called if i in others]
+    free = [i for i in others if not _is_bookkeeping(table, i)]
     marked = _one_hot(table, others)
+    # Two rare flags beside a column of names are not the classes.
+    if set(free) - set(marked) and 2 * sum(map(bool, Labels(marked).of(table))) <= len(table.rows):
+        marked = ()
     if marked and (not filled or (filled[0] in marked and len(marked) > 2)):
         return Labels(marked)
     if called:  # Even if it is empty: it is there to be filled in.
         return Labels(((filled or called)[0],))
-    free = [i for i in others if not headings.is_bookkeeping(table.header[i])]
-    likely = free if len(free) < 2 else [i for i in free if _may_be_classes(table.column(i))]
+    # Beside a column of file names, `id` may be who is in the picture.
+    pool = free or [i for i in headings.find(table.header, ["id"]) if others == [i]]
+    likely = free if len(free) == 1 else [i for i in pool if _may_be_classes(table.column(i))]
     if len(likely) == 1:
         return Labels((likely[0],), is_guess=True)
     return Labels(candidates=tuple(likely or free))
+
+
+def _is_bookkeeping(table: Table, index: int) -> bool:
+    values = set(table.column(index)) - {""}
+    return headings.is_bookkeeping(table.header[index]) or (
+        len(values) > 1 and all(map(split_of, values))
+    )
 
 
 def _one_hot(table: Table, columns: list[int]) -> tuple[int, ...]:
@@ -64,7 +79,7 @@ def _one_hot(table: Table, columns: list[int]) -> tuple[int, ...]:
     for index in columns:
         cells = table.column(index)
         meanings = {cell: _mark(cell) for cell in set(cells)}
-        if set(meanings.values()) <= _YES | _NO:
+        if sum(meanings[cell] in _EITHER for cell in cells) >= _LEAST_MARKS * len(cells):
             marks[index] = [meanings[cell] in _YES for cell in cells]
 
     def share_marked_once(chosen: list[int]) -> float:

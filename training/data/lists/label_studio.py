@@ -7,7 +7,7 @@ from typing import Any
 from urllib.parse import unquote
 
 _LOCAL_FILE = re.compile(r"/data/local-files/?\?d=([^&]*)")
-_UPLOAD = re.compile(r"(?:^|/)upload/\d+/((?:[0-9a-f]{8}-)?([^/]+))$")
+_UPLOAD = re.compile(r"(?:(?:^|/)upload/(?:\d+/)?|^(?=[0-9a-f]{8}-))((?:[0-9a-f]{8}-)?([^/]+))$")
 
 
 def is_task(record: Any) -> bool:
@@ -26,7 +26,7 @@ def as_record(task: dict[str, Any]) -> tuple[dict[str, Any], dict[str, list[Any]
             value = next(iter(_objects([result.get("value")])), {})
             leaves = [trail[-1] for trail in _array(value.get("taxonomy")) if _array(trail)]
             if chosen := _array(value.get("choices")) or leaves:
-                answers.setdefault(str(result.get("from_name", "choice")), []).extend(chosen)
+                answers.setdefault(str(result.get("from_name") or "choice"), []).extend(chosen)
     return task["data"], answers
 
 

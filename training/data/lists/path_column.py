@@ -65,12 +65,11 @@ def _candidates(table: Table) -> list[int]:
     """Columns of file names if there are any, and else those that could be of ids."""
     samples = {index: sample_of(table.column(index)) for index in range(len(table.names))}
     likely = [i for i, s in samples.items() if 2 * sum(map(has_image_suffix, s)) > len(s)]
-    if not likely and table.header:
+    if not likely:
         never = headings.find(table.header, (*headings.LABELS, headings.SUGGESTED))
         never += [i for i, heading in enumerate(table.header) if headings.is_index(heading)]
         likely = [i for i, s in samples.items() if i not in never and 2 * len(set(s)) > len(s)]
-    elif not likely:
-        likely = list(samples)
+        likely += headings.find(table.header, ["id"]) if table.header else [0]
     called = headings.find(table.header, headings.PATHS)
     return list(dict.fromkeys([*called, *likely[:_MOST_COLUMNS]])) or [0]
 

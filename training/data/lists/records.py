@@ -2,6 +2,7 @@
 
 import json
 import re
+import unicodedata
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,8 @@ from .table import SEVERAL, Table
 
 JSON_SUFFIXES = (".json", ".jsonl", ".ndjson")
 
+# Strings, which are kept, and what people leave in JSON that they edit: comments and last commas.
+_LAX = re.compile(r'("(?:[^"\\]|\\.)*")|//[^\n]*|^[ \t]*#[^\n]*|,(?=\s*[}\]])', re.MULTILINE)
 _GAP = re.compile(r"[\s,]*")
 
 
@@ -23,7 +26,7 @@ def read_records(text: str, file: Path) -> Table | None:
     if not is_named and not text.lstrip().startswith(("[", "{")):
         return None
     try:
-        records = dict(_documents(text))
+        records = dict(_documents(_LAX.sub(r"\1", text)))
         if len(records) == 1:
             records = dict(enumerate(_unpack(*records.values()), 1))
         return _table(records)
@@ -116,7 +119,7 @@ def _table(records: Mapping[int, Any]) -> Table:
         if is_task(record):
             data, answers = as_record(record)
             record = data | answers
-            choices.update(answers)
+            choices.update(_flat(answers))
         if any((cells := _flat(record)).values()):
             rows[number] = cells
     names = list(dict.fromkeys(name for cells in rows.values() for name in cells))
@@ -134,7 +137,7 @@ def _flat(record: Any) -> dict[str, str]:
         record = dict(enumerate(record if isinstance(record, list) else [record], 1))
     cells: dict[str, str] = {}
     for key, value in record.items():
-        name = str(key).strip()
+        name = unicodedata.normalize("NFC", str(key).strip())
         if isinstance(value, dict) and "choices" not in value:
             cells |= {f"{name}.{inner}": text for inner, text in _flat(value).items()}
         else:

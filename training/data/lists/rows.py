@@ -3,7 +3,7 @@
 import os
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from serving.errors import InputError, some, suggest
@@ -109,14 +109,16 @@ def _reading(text: str, file: Path, columns: Columns, finder: Finder) -> tuple[T
 
 
 def _listing(file: Path, table: Table, paths: Paths, columns: Columns) -> Listing:
-    labels = choose_labels(table, columns.label, paths.columns[-1])
+    files = [paths.place.find(written) if written else None for written in paths.written]
+    # Totals, units and remarks are no evidence of what a column holds.
+    of_images = {n: cells for (n, cells), f in zip(table.rows.items(), files, strict=True) if f}
+    labels = choose_labels(replace(table, rows=of_images), columns.label, paths.columns[-1])
     labels_of = labels.of(table)
-    tidy = tidy_numbers(list({label for each in labels_of for label in each}))
+    tidy = tidy_numbers({x for each, f in zip(labels_of, files, strict=True) if f for x in each})
     rows = []
-    for (number, cells), written, each in zip(
-        table.rows.items(), paths.written, labels_of, strict=True
+    for (number, cells), written, found, each in zip(
+        table.rows.items(), paths.written, files, labels_of, strict=True
     ):
-        found = paths.place.find(written) if written else None
         is_remark = cells[0].startswith("#") or headings.key(written) in headings.PATHS
         if found or (not is_remark and (written or each)):
             path = found and os.path.normpath(found)
@@ -161,6 +163,10 @@ def _check_paths(file: Path, table: Table, paths: Paths, finder: Finder) -> None
         raise InputError(
             f"The names in {file} fit the images of both {paths.place.folder} and "
             f"{paths.place.rival}. Give the right one as --data-root."
+        )
+    if not any(paths.written):
+        raise InputError(
+            f"{file} lists no images: {_quoted(table, paths.columns)} is empty. Fill it."
         )
     if not paths.place.hits:
         examples = some([text[:100] for text in paths.written if text], 2)
