@@ -1,29 +1,23 @@
 """Labels for a folder's images from a list that lies among them. It never adds or drops one."""
 
-import os
-import re
-from collections.abc import Iterator, Mapping
-from contextlib import suppress
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 
 from serving.errors import InputError, some
 from serving.formats import has_image_suffix
 
-from ..files.encodings import decodings
-from .domain import Domain, Role, fold
+from .domain import Domain, Role
+from .label_search import LABEL_WORDS, candidates, is_named_as_labels
 from .lists import Columns, listed_domain, read_rows
-from .lists.naming import LIST_FOLDERS, domain_name, lists_around, lists_in
+from .lists.naming import LIST_FOLDERS
 from .matching import class_key
-from .splits import PLAIN_WORDS, TEST, TRAIN, split_of, words
+from .splits import TEST, TRAIN, split_of, words
 
 Folders = Mapping[str, str | None]
 """The class of each image, going by its folder."""
 
-_MOST_OTHER_FILES = 50
-_HEAD_CHARACTERS = 1 << 20
-_LABEL_WORDS = {"label", "labels", "classes", "annotations", "truth", "gt", "list"}
-_NEVER = {"readme", "license", "licence", "submission", "predictions"}
+_PREDICTIONS = ("path", "label", "confidence")  # What srdc wrote is no one's labels.
 _OWN_PART = {Role.SOURCE: TRAIN, Role.TEST: TEST}
 
 
@@ -34,7 +28,7 @@ def with_label_files(domain: Domain, columns: Columns, role: Role) -> Domain:
     folders = dict(zip(domain.paths, domain.labels, strict=True))
     listed: dict[Path, Domain] = {}
     faults = []
-    for file in _candidates(domain):
+    for file in candidates(domain):
         try:
             found = _labelling(file, folders, columns, role)
             if found and has_classes and not _agrees(folders, found):
@@ -53,61 +47,15 @@ def with_label_files(domain: Domain, columns: Columns, role: Role) -> Domain:
     return _labelled(domain, _own_part(listed, role), role) if listed else domain
 
 
-def _candidates(domain: Domain) -> Iterator[Path]:
-    """The lists that mention the domain's images: in its folders, or named for it beside it."""
-    top = Path(str(domain.folder))
-    holders = {Path(folder) for folder in set(map(os.path.dirname, domain.paths))}
-    folders = {f for h in holders for f in (h, *h.parents) if f.is_relative_to(top)}
-    folders |= {top / name for name in ("annotations", "labels", "meta", *LIST_FOLDERS)}
-    stems = {os.path.splitext(os.path.basename(path))[0] for path in domain.paths}
-    files = [
-        file
-        for folder in sorted(folders, key=lambda f: (len(f.parts), f))
-        for file in lists_in(folder)
-        # Not the caption or the boxes of one image.
-        if not {file.stem, file.name.partition(".")[0]} & stems
-    ]
-    files += [
-        file
-        for file in lists_around(top.parent)
-        if fold(domain_name(file)) == fold(top.name)
-        or (len(domain.classes) < 2 and _is_named_for(file, top))
-    ]
-    marks = {word for stem in stems for word in _plain_words(stem)[-1:]}
-    files = [file for file in files if _NEVER.isdisjoint(words(file.stem))]
-    others = [file for file in files if not _is_named_as_labels(file)]
-    for file in [*filter(_is_named_as_labels, files), *others[:_MOST_OTHER_FILES]]:
-        with suppress(InputError):
-            head = next(decodings(file))[:_HEAD_CHARACTERS]
-            if not marks or not marks.isdisjoint(_plain_words(head)):
-                yield file
-
-
-def _plain_words(text: str) -> list[str]:
-    """The runs of letters and digits that every encoding, URL and JSON writer leaves alone."""
-    bare = re.sub(r"\\u[0-9a-f]{4}|%[0-9a-f]{2}", " ", text.lower())
-    return [word.lstrip("0") for word in re.findall(r"[a-z0-9]+", bare)]
-
-
-def _is_named_as_labels(file: Path) -> bool:
-    return bool({*_LABEL_WORDS, "metadata"} & set(words(file.stem)) or split_of(file.stem))
-
-
-def _is_named_for(file: Path, folder: Path) -> bool:
-    """As `train.csv` and `labels.csv` are for `train_images/`."""
-    own, its = set(words(file.stem)) - _LABEL_WORDS, set(words(folder.name)) - PLAIN_WORDS
-    return own <= its and bool(words(file.stem))
-
-
 def _labelling(file: Path, folders: Folders, columns: Columns, role: Role) -> Domain | None:
     """What `file` says of the domain's images; None if it is not their list of labels."""
     listing = read_rows(file, (), columns)
-    if "confidence" in listing.columns:  # What a model said, such as `srdc predict` writes.
+    if listing.columns[: len(_PREDICTIONS)] == _PREDICTIONS:
         return None
     rows = tuple(row for row in listing.rows if row.path in folders)
     has_names = any(has_image_suffix(row.written) for row in rows)
     # Numbered lines of notes would pass for ids with labels.
-    if not rows or (file.suffix == ".txt" and not has_names and not _is_named_as_labels(file)):
+    if not rows or (file.suffix == ".txt" and not has_names and not is_named_as_labels(file)):
         return None
     if listing.doubt:
         raise InputError(listing.doubt)
@@ -117,7 +65,7 @@ def _labelling(file: Path, folders: Folders, columns: Columns, role: Role) -> Do
 
 def _require_plain(file: Path, listed: Domain, domain: Domain) -> None:
     """Only a list that is evidently of the folder's classes may overrule its subfolders."""
-    is_of_classes = not listed.is_guess or set(words(file.stem)) & _LABEL_WORDS
+    is_of_classes = not listed.is_guess or set(words(file.stem)) & LABEL_WORDS
     is_its_own = file.is_relative_to(str(domain.folder)) or file.parent.name in LIST_FOLDERS
     if not (is_of_classes and is_its_own):
         raise InputError(f"To take the classes from {file}, give it in place of the folder.")

@@ -125,7 +125,7 @@ def test_a_label_file_gives_labels_and_never_chooses_a_targets_images():
     classes("s", "mug", "pen")
     put(*(f"t/{n}.png" for n in "abcd"))
     text("t/labels.csv", "file,label", "a.png,mug", "b.png,pen", "b.png,mug", "gone.png,pen")
-    text("t/predictions.csv", "path,label,confidence", "c.png,pen,0.9")
+    text("t/out.csv", "path,label,confidence", "c.png,pen,0.9")
     text("t/README.txt", "Taken with a phone.")
     target = srdc_json("inspect", "s", "t")["domains"][1]
     assert (target["images"], target["classes"]) == (4, {"mug": 1})
