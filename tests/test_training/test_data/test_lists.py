@@ -5,6 +5,8 @@ import os
 from pathlib import Path
 
 import pytest
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
 from layout_writers import put, text
 
 from serving import InputError
@@ -159,3 +161,40 @@ def test_json_as_people_edit_it():
 def test_json_that_is_no_list_is_refused_briefly(content, words):
     with pytest.raises(InputError, match=words):
         read(content, name="set/a.json")
+
+
+WORDS = st.sampled_from(
+    [
+        "pics/0.png",
+        "1",
+        "mug",
+        "data",
+        "annotations",
+        "result",
+        "value",
+        "choices",
+        "images",
+        "categories",
+        "id",
+        "label",
+    ]
+)
+JSON = st.recursive(
+    st.none() | st.booleans() | st.floats() | WORDS,
+    lambda inner: st.lists(inner, max_size=3) | st.dictionaries(WORDS, inner, max_size=3),
+)
+
+
+@settings(
+    derandomize=True,
+    deadline=None,
+    database=None,
+    max_examples=200,
+    suppress_health_check=list(HealthCheck),
+)
+@given(JSON)
+def test_any_json_is_read_or_refused_by_name(document):
+    try:
+        assert read(json.dumps(document), name="set/a.json")
+    except InputError as error:
+        assert "a.json" in str(error)

@@ -38,8 +38,10 @@ class Disk:
     def exact(self, base: str, written: str) -> str | None:
         """The file at the whole of `written`, which may lack its extension."""
         forward = written.replace("\\", "/")
+        if forward.startswith("~/"):
+            forward = os.path.expanduser("~") + forward[1:]
         forms = (unicodedata.normalize(form, forward) for form in ("NFC", "NFD"))
-        for spelling in dict.fromkeys((written, forward, *forms, os.path.expanduser(forward))):
+        for spelling in dict.fromkeys((written, forward, *forms)):
             if os.path.isfile(full := os.path.join(base, spelling)):
                 return full
         folder, name = os.path.split(os.path.join(base, forward))
