@@ -126,7 +126,8 @@ def _picture(values: NDArray[Any], mode: str, page: "TiffPage", scaling: str) ->
         values = np.where(values == page.nodata, np.float32("nan"), values)
     has_alpha = mode[-1] in "Aa"
     eight_bit = (with_alpha_to_bytes if has_alpha else to_bytes)(values, scaling)
-    if page.photometric == _WHITE_IS_ZERO:
+    # Where the tag is missing, tifffile gives this value too.
+    if page.photometric == _WHITE_IS_ZERO and "PhotometricInterpretation" in page.tags:
         colours = eight_bit[..., : len(mode) - has_alpha]
         np.subtract(255, colours, out=colours)
     height, width = values.shape[:2]
