@@ -5,7 +5,6 @@ place by a rename. So processes share the cache without locks, and a damaged ent
 """
 
 import hashlib
-import mmap
 import os
 import shutil
 import struct
@@ -104,10 +103,10 @@ class Cache:
     def get(self, kind: str, key: str) -> memoryview | None:
         path = self._path(kind, key)
         try:
-            with path.open("rb") as file:
-                mapped = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
-            content = memoryview(mapped)[_CHECKSUM.size :]
-            if _CHECKSUM.unpack_from(mapped)[0] != zlib.crc32(content, zlib.crc32(key.encode())):
+            # Read and not mapped: a mapping holds its file open for as long as it lives.
+            stored = path.read_bytes()
+            content = memoryview(stored)[_CHECKSUM.size :]
+            if _CHECKSUM.unpack_from(stored)[0] != zlib.crc32(content, zlib.crc32(key.encode())):
                 raise ValueError
         except OSError:
             return None
