@@ -1,7 +1,8 @@
 """Backbones by name: torchvision's ResNets, any timm model, and `small_cnn`."""
 
 import re
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import timm
 import torch
@@ -13,6 +14,7 @@ from serving.errors import InputError, first_line, suggest
 from serving.preprocess import Preprocess
 
 from . import small
+from .depths import pooled_depths, tap
 
 SMALL = "small_cnn"
 _IMAGENET_MEAN, _IMAGENET_STD = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
@@ -25,7 +27,10 @@ class Backbone:
 
     name: str
     module: nn.Module
-    width: int
+    widths: tuple[int, ...]
+    """Of each depth that is pooled: the output, then the `taps`."""
+    taps: tuple[str, ...] = ()
+    """The layers whose inputs are pooled too."""
     preprocess: Preprocess
     mean: tuple[float, ...]
     std: tuple[float, ...]
@@ -63,8 +68,19 @@ def build_backbone(
         scaling=scaling,
     )
     return Backbone(
-        name=name, module=module, width=width, preprocess=preprocess, mean=mean, std=std
+        name=name, module=module, widths=(width,), preprocess=preprocess, mean=mean, std=std
     )
+
+
+@torch.no_grad()
+def with_taps(backbone: Backbone, taps: Sequence[str]) -> Backbone:
+    """`backbone`, its module now giving the inputs of those layers as further depths."""
+    if not taps:
+        return backbone
+    tap(backbone.module, taps)
+    size = backbone.preprocess.crop
+    depths = pooled_depths(backbone.module.eval(), torch.zeros(1, 3, size, size))
+    return replace(backbone, taps=tuple(taps), widths=tuple(depth.shape[1] for depth in depths))
 
 
 def _timm_model(name: str, image_size: int) -> nn.Module:

@@ -1,0 +1,85 @@
+"""Features from several depths of any backbone, in one pass.
+
+The last layer is the most fitted to ImageNet's classes; earlier ones keep more of what tells other
+classes apart. A depth is tapped at the input of a convolution or a linear layer, since there the
+axis of the channels is known whatever the architecture.
+"""
+
+from collections.abc import Sequence
+from contextvars import ContextVar
+
+import torch
+from torch import Tensor, nn
+
+# How much of the backbone's weights comes after each tap.
+_SHARES_AFTER = (0.1, 0.2, 0.5)
+
+# Each thread's pass has its own: what each tap has seen.
+_PASS: ContextVar[dict[nn.Module, Tensor] | None] = ContextVar("pass", default=None)
+
+
+def tap(backbone: nn.Module, layers: Sequence[str]) -> None:
+    """Make `pooled_depths` give the inputs of these layers too."""
+    for name in layers:
+        backbone.get_submodule(name).register_forward_pre_hook(_record)
+
+
+def pooled_depths(backbone: nn.Module, images: Tensor) -> list[Tensor]:
+    """The backbone's output, then each tap from the last to the first, all [images, channels]."""
+    tapped: dict[nn.Module, Tensor] = {}
+    token = _PASS.set(tapped)
+    try:
+        return [backbone(images), *reversed(tapped.values())]
+    finally:
+        _PASS.reset(token)
+
+
+def choose_taps(backbone: nn.Module, size: int, depths: int) -> tuple[str, ...]:
+    """Layers whose inputs are the `depths` - 1 earlier depths; fewer if there are not so many."""
+    if depths == 1:
+        return ()
+    calls = _calls(backbone, size)
+    total = sum(weights for _, weights, _ in calls)
+    after = total
+    shares: dict[str, float] = {}
+    for name, weights, usable in calls:
+        if usable and after < total:  # The first layer's input is the image itself.
+            shares.setdefault(name, after / total)
+        after -= weights
+    chosen: list[str] = []
+    for wanted in _SHARES_AFTER[: depths - 1]:
+        if gaps := {n: abs(share - wanted) for n, share in shares.items() if n not in chosen}:
+            chosen.append(min(gaps, key=gaps.__getitem__))
+    return tuple(chosen)
+
+
+@torch.no_grad()
+def _calls(backbone: nn.Module, size: int) -> list[tuple[str, int, bool]]:
+    """Each layer as it is called: its name, its number of weights, and whether it can be tapped."""
+    names = {m: n for n, m in backbone.named_modules() if isinstance(m, nn.Conv2d | nn.Linear)}
+    calls = []
+
+    def note(layer: nn.Conv2d | nn.Linear, inputs: tuple[Tensor, ...]) -> None:
+        # A layer that is given windows or a table, and not images, has another first axis. One
+        # that is given a single position is a gate.
+        x = inputs[0]
+        usable = x.ndim > 2 and len(x) == 1 and x.numel() > _channels(layer, x)
+        calls.append((names[layer], layer.weight.numel(), usable))
+
+    hooks = [layer.register_forward_pre_hook(note) for layer in names]
+    try:
+        backbone.eval()(torch.zeros(1, 3, size, size))
+    finally:
+        for hook in hooks:
+            hook.remove()
+    return calls
+
+
+def _channels(layer: nn.Module, x: Tensor) -> int:
+    return x.shape[1 if isinstance(layer, nn.Conv2d) else -1]
+
+
+def _record(layer: nn.Module, inputs: tuple[Tensor, ...]) -> None:
+    if (tapped := _PASS.get()) is not None:
+        x = inputs[0]
+        tapped[layer] = x.mean((2, 3) if isinstance(layer, nn.Conv2d) else [*range(1, x.ndim - 1)])
