@@ -22,6 +22,7 @@ from training.methods.base import Step
 from training.methods.survey import Seen, Survey, see
 from training.model.backbones import build_backbone
 from training.model.network import Network
+from training.objective.space import Space
 
 IMAGES = 96
 BATCH_SIZE = 32
@@ -41,7 +42,11 @@ def plain_epoch_seconds(source: list[Path], target: list[Path]) -> float:
         batches = DataLoader(Files(paths, network), BATCH_SIZE, num_workers=2)
         return see(network.head, torch.cat([network.backbone(x) for x in batches])[:, None])
 
-    survey = Survey(seen(source), labels, seen(target))
+    def surveyed() -> Survey:
+        first, second = seen(source), seen(target)
+        return Survey(first, labels, second, Space(first.views, labels, second.views, len(classes)))
+
+    survey = surveyed()
     for epoch in range(2):
         start = time.perf_counter()
         with torch.no_grad():
@@ -56,7 +61,7 @@ def plain_epoch_seconds(source: list[Path], target: list[Path]) -> float:
             optimiser.zero_grad()
             torch.stack(list(terms.values())).sum().backward()
             optimiser.step()
-        survey = Survey(seen(source), labels, seen(target))
+        survey = surveyed()
     return time.perf_counter() - start
 
 

@@ -1,4 +1,4 @@
-"""skada's MCC on the fast preset's backbone features and head, over Office-31's six tasks.
+"""skada's MCC on the fast preset's last-layer features and head, over Office-31's six tasks.
 
 Usage: pip install 'skada[deep]==0.6.0' && python benchmarks/peer_mcc.py OFFICE31 [TASKS]
 It prints Markdown rows that compare with those of `srdc benchmark office31`.
@@ -16,6 +16,7 @@ from training import TrainConfig
 from training.benchmark.plan import open_dataset
 from training.benchmark.table import Result, Table
 from training.data.labels import label_indexes
+from training.engine.feed import Feed
 from training.engine.hardware import choose_hardware
 from training.engine.ranks import World
 from training.events import ignore
@@ -37,12 +38,14 @@ class PeerHead(nn.Module):
 
 
 def run_task(office: Path, source: str, target: str) -> list[Result]:
-    config = TrainConfig.preset("fast", source=source, target=target, data_root=str(office))
+    config = TrainConfig.preset(
+        "fast", source=source, target=target, data_root=str(office), depths=1
+    )
     task = find_domains(config, ignore)
     classes = task.source.classes
     reader = make_reader(config, classes, choose_hardware("cpu", "auto"), World(), ignore)
     task = check_domains(task, config, reader.store, ignore)
-    xs, xt = (reader.open(d).views()[:, 0].numpy() for d in (task.source, task.target))
+    xs, xt = (Feed(reader).open(d).views()[:, 0].numpy() for d in (task.source, task.target))
     ys, yt = (label_indexes(d, classes) for d in (task.source, task.target))
     domains = np.r_[np.ones(len(xs), int), -np.ones(len(xt), int)]
     results = []

@@ -43,12 +43,14 @@ def cluster_once() -> None:
     from training.methods import build_method
     from training.methods.survey import Survey, see
     from training.model.network import Head
+    from training.objective.space import Space
 
     head, labels = Head(WIDTH, 512, CLASSES), torch.arange(30 * CLASSES) % CLASSES
     source, target = (see(head, torch.randn(n, 1, WIDTH)) for n in (len(labels), IMAGES))
+    space = Space(source.views, labels, target.views, CLASSES)
     method, start = build_method(TrainConfig(source="", target=""), head), time.perf_counter()
     with torch.no_grad():
-        method.prepare(Survey(source, labels, target), first=False)
+        method.prepare(Survey(source, labels, target, space), first=False)
     print(f"{time.perf_counter() - start:.0f} s", end="")
 
 

@@ -5,14 +5,13 @@ be. Blends of two of them can: each is harder than either, and its label is know
 stronger image. This is pseudo-calibration (Hu et al., ICML 2024).
 """
 
+from collections.abc import Callable
+
 import numpy as np
-import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from serving.parallel import batched
 from serving.preprocess import Pixels
-from training.model.network import Network
 
 _STRONGER_SHARE = 0.65
 _FEWEST_BLENDS = 16
@@ -20,23 +19,17 @@ _FEWEST_BLENDS = 16
 _TEMPERATURES = np.geomspace(1, 5, 81).round(3).tolist()
 
 
-def fit_temperature(network: Network, images: list[Pixels]) -> float:
+def fit_temperature(logits_of: Callable[[list[Pixels]], Tensor], images: list[Pixels]) -> float:
     if len(images) < _FEWEST_BLENDS:
         return 1.0
-    labels = logits_of(network, images).argmax(1)
+    labels = logits_of(images).argmax(1)
     pairs = [i for i in range(len(images)) if labels[i] != labels[i - 1]]
     if len(pairs) < _FEWEST_BLENDS:
         return 1.0
     blends = [_STRONGER_SHARE * images[i] + (1 - _STRONGER_SHARE) * images[i - 1] for i in pairs]
-    logits = logits_of(network, [blend.round().astype(np.uint8) for blend in blends])
+    logits = logits_of([blend.round().astype(np.uint8) for blend in blends])
     return best_temperature(logits, labels[pairs])
 
 
 def best_temperature(logits: Tensor, labels: Tensor) -> float:
     return float(min(_TEMPERATURES, key=lambda t: float(F.cross_entropy(logits / t, labels))))
-
-
-@torch.no_grad()
-def logits_of(network: Network, images: list[Pixels]) -> Tensor:
-    batches = (torch.from_numpy(np.stack(batch)) for batch in batched(images, 4))
-    return torch.cat([network(batch).logits for batch in batches])

@@ -5,23 +5,27 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import onnx
+import torch
 
 from serving.engine import Engine
 from serving.errors import InputError, SrdcError, suggest
-from serving.preprocess import Pixels, Preprocess
+from serving.preprocess import Preprocess
+from training.data.cache import Cache
 from training.engine.hardware import keep_freed_memory, out_of_memory_explained
+from training.engine.trunks import TrunkSession, trunk_graph
 from training.events import Listener, Note, ignore
 from training.files.atomic import replacing
 from training.model.file import load_network
-from training.model.folding import folded
+from training.model.network import Network
 from training.run.folder import Run, find_model
 
-from .confidence import fit_temperature, logits_of
+from .confidence import fit_temperature
 from .current import CHECKPOINT_KEY
-from .graph import Deployed, to_half, to_onnx
+from .graph import add_head, to_half
 from .parity import compare
 from .quantise import quantise
-from .samples import made_up_images, target_images
+from .reference import checkpoint_features
+from .samples import Sample, made_up_images, target_images
 
 MIN_AGREEMENT = {"fp32": 99.5, "fp16": 98.0, "int8": 95.0}
 
@@ -71,29 +75,25 @@ def export_onnx(
     needed = MIN_AGREEMENT[precision] if min_agreement is None else min_agreement
     keep_freed_memory()
 
-    with replacing(file) as temporary, out_of_memory_explained():
+    with replacing(file) as temporary, out_of_memory_explained(), torch.no_grad():
         temporary.touch()  # An unwritable folder is found now, not after the work.
-        network = folded(load_network(found.model))
+        network, cache = load_network(found.model), Cache(listener)
         folder = None if images is None else Path(images)
         calibration, checked = _images(
             found, folder, network.metadata.preprocess, precision, listener
         )
         listener(Note(f"Exporting {found.folder} in {precision}.", warning=False))
-        deployed = Deployed(network, fit_temperature(network, calibration))
-        model = to_onnx(deployed)
-        if precision == "fp16":
-            model = to_half(model)
-        elif precision == "int8":
-            model = quantise(model, calibration)
-        props = {"srdc.precision": precision, "srdc.temperature": str(deployed.temperature)}
+        model, temperature = _build(network, trunk_graph(network, cache), precision, calibration)
+        props = {"srdc.precision": precision, "srdc.temperature": str(temperature)}
         props[CHECKPOINT_KEY] = found.model_digest()
         onnx.helper.set_model_props(model, network.metadata.to_props() | props)
         temporary.write_bytes(model.SerializeToString())
 
         # A GPU runs fp32 convolutions at reduced precision, which would blur the check.
         engine = Engine(temporary, "auto" if precision == "fp16" else "cpu")
-        expected = (logits_of(network, checked) / deployed.temperature).softmax(1)
-        parity = compare(engine, checked, expected.numpy())
+        outputs = network.classify(checkpoint_features(network, checked, cache))
+        expected = (outputs.logits / temperature).softmax(1).numpy()
+        parity = compare(engine, [sample.pixels for sample in checked], expected)
         if parity.agreement < needed:
             raise SrdcError(
                 f"The {precision} model gives the checkpoint's label on {parity.agreement:.1f}% of "
@@ -114,13 +114,29 @@ def export_onnx(
         size_bytes=file.stat().st_size,
         images_per_second=parity.images_per_second,
         device=engine.device,
-        temperature=deployed.temperature,
+        temperature=temperature,
     )
+
+
+def _build(
+    network: Network, trunk: bytes, precision: str, calibration: list[Sample]
+) -> tuple[onnx.ModelProto, float]:
+    """The model in `precision`, and the temperature that is in it."""
+    exact, images = TrunkSession(trunk), [sample.pixels for sample in calibration]
+    temperature = fit_temperature(lambda some: network.classify(exact.pool(some)).logits, images)
+    model, error = onnx.load_from_string(trunk), None
+    if precision == "fp16":
+        model = to_half(model)
+    elif precision == "int8":
+        model = quantise(model, images)
+        error = (TrunkSession(model.SerializeToString()).pool(images) - exact.pool(images)).mean(0)
+    add_head(model, network.head, temperature, error)
+    return model, temperature
 
 
 def _images(
     run: Run, folder: Path | None, preprocess: Preprocess, precision: str, listener: Listener
-) -> tuple[list[Pixels], list[Pixels]]:
+) -> tuple[list[Sample], list[Sample]]:
     """Images to calibrate on, and others to check on."""
     images = target_images(run, folder, preprocess, _CALIBRATION_IMAGES + _CHECKED_IMAGES)
     count = min(_CALIBRATION_IMAGES, len(images) // 2)

@@ -1,82 +1,64 @@
-"""A network as an ONNX graph."""
+"""The ONNX file's graph: a trunk in any precision, then the head, always in fp32."""
 
-import logging
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
-
+import numpy as np
 import onnx
-import torch
-from torch import Tensor, nn
+from onnx import TensorProto, helper, numpy_helper
+from torch import Tensor
 
-from serving.errors import SrdcError, first_line
-from training.model.network import Network
-
-OPSET = 18
+from training.model.network import Basis, Head
+from training.model.trunk import OUTPUT, quiet
 
 
-class Deployed(nn.Module):
-    """What the ONNX file computes: probabilities and the embedding, from uint8 images."""
+class _Builder:
+    """Appends nodes to a graph. A tensor among a node's inputs becomes a constant."""
 
-    def __init__(self, network: Network, temperature: float) -> None:
-        super().__init__()
-        self.network, self.temperature = network, temperature
+    def __init__(self, graph: onnx.GraphProto) -> None:
+        self._graph = graph
 
-    def forward(self, image: Tensor) -> tuple[Tensor, Tensor]:
-        # Traced in channels-last, pooling would export as a gather over strides.
-        pooled = self.network.backbone(self.network.normalise(image).contiguous())
-        outputs = self.network.head(pooled)
-        return (outputs.logits / self.temperature).softmax(1), outputs.embedding
+    def __call__(self, kind: str, output: str, *inputs: str | Tensor, **attributes: float) -> str:
+        names = [x if isinstance(x, str) else f"{output}.{n}" for n, x in enumerate(inputs)]
+        for name, value in zip(names, inputs, strict=True):
+            if not isinstance(value, str):
+                array = np.ascontiguousarray(value.detach().numpy())
+                self._graph.initializer.append(numpy_helper.from_array(array, name))
+        self._graph.node.append(helper.make_node(kind, names, [output], output, **attributes))  # type: ignore[arg-type]
+        return output
 
-
-@contextmanager
-def quiet() -> Iterator[None]:
-    """The exporter and the quantiser warn of their own internals, which no user can act on."""
-    disabled = logging.root.manager.disable
-    logging.disable(logging.WARNING)
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            yield
-    finally:
-        logging.disable(disabled)
+    def output(self, name: str, *shape: int) -> None:
+        self._graph.output.append(
+            helper.make_tensor_value_info(name, TensorProto.FLOAT, ["batch", *shape])
+        )
 
 
-def to_onnx(deployed: Deployed) -> onnx.ModelProto:
-    side = deployed.network.metadata.preprocess.crop
-    example = torch.zeros(2, side, side, 3, dtype=torch.uint8)
-    try:
-        with quiet():
-            program = torch.onnx.export(
-                deployed.eval(),
-                (example,),
-                input_names=["image"],
-                output_names=["probabilities", "embedding"],
-                dynamic_shapes=({0: "batch"},),
-                opset_version=OPSET,
-                dynamo=True,
-                verbose=False,
-            )
-    except torch.onnx.OnnxExporterError as error:
-        raise SrdcError(
-            f"PyTorch cannot export {deployed.network.architecture} to ONNX "
-            f"({first_line(error.__cause__ or error)}). Upgrade torch, or use another --backbone."
-        ) from error
-    assert program is not None
-    model: onnx.ModelProto = program.model_proto
-    # These hold stack traces, with the paths of the machine that exported.
-    for part in (model.graph, *model.graph.node, *model.graph.value_info, *model.graph.initializer):
-        part.ClearField("metadata_props")
-    return model
+def add_head(model: onnx.ModelProto, head: Head, temperature: float, error: Tensor | None) -> None:
+    """Make a trunk the whole model. `error` is by how much its features are off on average."""
+    del model.graph.output[:]
+    node, x = _Builder(model.graph), OUTPUT
+    if error is not None:
+        x = node("Sub", "head.corrected", x, error)
+    if isinstance(head.basis, Basis):
+        x = node("Sub", "head.centred", x, head.basis.mean)
+        x = node("MatMul", "head.components", x, head.basis.axes)
+    norm, classifier = head.norm, head.classifier
+    assert norm.running_mean is not None and norm.running_var is not None
+    x = node("Gemm", "head.projected", x, head.project.weight, head.project.bias, transB=1)
+    statistics = norm.weight, norm.bias, norm.running_mean, norm.running_var
+    x = node("BatchNormalization", "head.normalised", x, *statistics, epsilon=norm.eps)
+    x = node("Relu", "embedding", x)
+    softened = classifier.weight / temperature, classifier.bias / temperature
+    node("Softmax", "probabilities", node("Gemm", "head.logits", x, *softened, transB=1))
+    node.output("probabilities", classifier.out_features)
+    node.output("embedding", norm.num_features)
 
 
-def to_half(model: onnx.ModelProto) -> onnx.ModelProto:
-    """fp16 inside; the input, the softmax and the outputs keep their types."""
+def to_half(trunk: onnx.ModelProto) -> onnx.ModelProto:
+    """fp16 inside; the input and the output keep their types."""
     from onnxruntime.transformers.float16 import DEFAULT_OP_BLOCK_LIST, convert_float_to_float16
     from onnxruntime.transformers.onnx_model import OnnxModel
 
     blocked = [*DEFAULT_OP_BLOCK_LIST, "Softmax"]
     with quiet():
-        half = OnnxModel(convert_float_to_float16(model, keep_io_types=True, op_block_list=blocked))
+        half = OnnxModel(convert_float_to_float16(trunk, keep_io_types=True, op_block_list=blocked))
     half.topological_sort()  # The converter appends its casts at the end.
     sorted_model: onnx.ModelProto = half.model
     return sorted_model

@@ -6,8 +6,7 @@ from pathlib import Path
 import onnx
 
 from serving.preprocess import Pixels
-
-from .graph import quiet
+from training.model.trunk import quiet
 
 # The first layers have few channels with very different ranges: in int8 they cause half of the
 # error, and are slower than in float.
@@ -26,13 +25,12 @@ class _Images:
 
 
 def quantise(model: onnx.ModelProto, images: list[Pixels]) -> onnx.ModelProto:
-    """The first layers, the head and a transformer's residual stream stay in float."""
+    """Of a trunk. The first layers and a transformer's residual stream stay in float."""
     from onnxruntime.quantization import QuantType, quantize_static
 
     nodes = list(model.graph.node)
     convolutions = [i for i, node in enumerate(nodes) if node.op_type == "Conv"]
     products = [i for i, node in enumerate(nodes) if node.op_type == "MatMul"]
-    head = [i for i, node in enumerate(nodes) if node.op_type == "Gemm"][-2]
     start = min(convolutions[_FLOAT_CONVOLUTIONS:] + products, default=0)
     kinds = ["Conv", "MatMul"] if products else list(_CONVOLUTIONAL)
     with tempfile.TemporaryDirectory() as folder, quiet():
@@ -43,7 +41,7 @@ def quantise(model: onnx.ModelProto, images: list[Pixels]) -> onnx.ModelProto:
             result,
             _Images(images),
             op_types_to_quantize=kinds,
-            nodes_to_exclude=[node.name for node in nodes[:start] + nodes[head:]],
+            nodes_to_exclude=[node.name for node in nodes[:start]],
             per_channel=True,
             activation_type=QuantType.QUInt8,
             weight_type=QuantType.QInt8,

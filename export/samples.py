@@ -3,36 +3,46 @@
 import csv
 import random
 from contextlib import suppress
+from itertools import islice
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from serving.errors import ImageError
 from serving.folders import require_images
+from serving.parallel import ordered_map
 from serving.preprocess import Pixels, Preprocess
+from serving.session import usable_cores
+from training.data.screening import file_digest
 from training.files.tables import unguard
 from training.run.folder import Run
 
 
-def target_images(run: Run, folder: Path | None, preprocess: Preprocess, most: int) -> list[Pixels]:
+class Sample(NamedTuple):
+    pixels: Pixels
+    digest: str = ""
+    """Of its file's content."""
+
+
+def target_images(run: Run, folder: Path | None, preprocess: Preprocess, most: int) -> list[Sample]:
     """Up to `most` readable images, in a fixed random order, from `folder` or the run's target."""
+
+    def read(path: str) -> Sample | None:
+        with suppress(ImageError, OSError):
+            return Sample(preprocess.load(path), file_digest(path))
+        return None
+
     paths = list(require_images([str(folder)])) if folder else _trained_on(run)
     random.Random(0).shuffle(paths)
-    images: list[Pixels] = []
-    for path in paths:
-        with suppress(ImageError):
-            images.append(preprocess.load(path))
-        if len(images) == most:
-            break
-    return images
+    return list(islice(filter(None, ordered_map(read, paths, usable_cores())), most))
 
 
-def made_up_images(preprocess: Preprocess, count: int) -> list[Pixels]:
+def made_up_images(preprocess: Preprocess, count: int) -> list[Sample]:
     """Smooth random colours, for a run that has been parted from its data."""
     rng = np.random.default_rng(0)
-    return [
-        preprocess.load(rng.integers(256, size=(8, 8, 3), dtype=np.uint8)) for _ in range(count)
-    ]
+    patches = (rng.integers(256, size=(8, 8, 3), dtype=np.uint8) for _ in range(count))
+    return [Sample(preprocess.load(patch)) for patch in patches]
 
 
 def _trained_on(run: Run) -> list[str]:

@@ -16,6 +16,7 @@ from typer.testing import CliRunner
 from srdc_cli.app import app
 from training import TrainConfig
 from training.data.labels import label_indexes
+from training.engine.feed import Feed
 from training.engine.hardware import choose_hardware
 from training.engine.loop import Trainer
 from training.engine.ranks import World
@@ -104,7 +105,8 @@ def make_trainer(config, world=None, hardware=None, images=None):
     task = check_domains(task, config, reader.store, ignore)
     source, target = (d.subset(range(images or len(d))) for d in (task.source, task.target))
     labels = torch.from_numpy(label_indexes(source, task.source.classes))
-    return Trainer(reader, reader.open(source), labels, reader.open(target.unlabelled()))
+    feed = Feed(reader)
+    return Trainer(reader, feed.open(source), labels, feed.open(target.unlabelled()))
 
 
 def wait_for(condition, seconds=120):

@@ -11,6 +11,7 @@ from support import CLASSES, json_lines, read_csv, srdc, srdc_json
 
 from export import export_onnx, exporter
 from export.confidence import best_temperature
+from export.graph import add_head
 from serving import Predictor, SrdcError
 
 
@@ -60,13 +61,12 @@ def test_precisions(run, model, domains, precision, stored):
 
 
 def test_a_model_that_disagrees_is_refused_and_the_old_one_stays(run, model, monkeypatch):
-    def wrong(_):
-        proto = onnx.load(model)
-        (bias,) = (t for t in proto.graph.initializer if t.name.endswith("classifier.bias"))
+    def wrong(proto, *arguments):
+        add_head(proto, *arguments)
+        (bias,) = (t for t in proto.graph.initializer if t.name == "head.logits.2")
         bias.raw_data = np.array([99, 0, 0], np.float32).tobytes()
-        return proto
 
-    monkeypatch.setattr(exporter, "to_onnx", wrong)
+    monkeypatch.setattr(exporter, "add_head", wrong)
     shutil.copytree(run, "run")
     with pytest.raises(SrdcError, match=r"under the 99\.5% required"):
         export_onnx("run")

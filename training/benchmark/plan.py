@@ -19,6 +19,11 @@ PAPER_ABLATIONS: dict[str, dict[str, Any]] = {
 }
 # Each undoes one of the fast preset's additions.
 OWN_ABLATIONS: dict[str, dict[str, Any]] = {
+    "no-depths": {"depths": 1},
+    "no-components": {"components": 0},
+    "no-whitening": {"whitening": 0.0},
+    "no-discriminant": {"discriminant_rounds": 0},
+    "no-anchor": {"anchor": 0.0},
     "no-propagation": {"propagation": 0.0},
     "no-centre-scale": {"centre_scale": 0.0},
     "no-centre-weight": {"centre_weight": 1.0},

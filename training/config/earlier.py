@@ -16,6 +16,8 @@ _FORMAT_1_SETTINGS = {
     "estimate_prior", "balance_source", "target_statistics", "dann_weight", "mcd_weight",
     "mcc_weight", "mcc_temperature", "device", "precision", "workers", "report",
 }  # fmt: skip
+# What the fast preset was then, where it has since changed.
+FORMAT_1_FAST = {"epochs": 12, "min_steps": 50}
 
 
 def later_settings(stored: Mapping[str, Any]) -> dict[str, Any]:

@@ -21,9 +21,10 @@ _CHOICES = {
 # Every other number must be at least 0.
 _RANGES = {
     **dict.fromkeys(("epochs", "views", "neighbours", "bottleneck"), (1, math.inf)),
-    **dict.fromkeys(("crop_share", "kmeans_mix", "max_bad_share", "momentum"), (0, 1)),
+    **dict.fromkeys(("anchor", "crop_share", "kmeans_mix", "max_bad_share", "momentum"), (0, 1)),
     **dict.fromkeys(("holdout", "warmup", "zoom"), (0, 0.95)),
     "batch_size": (2, math.inf),
+    "depths": (1, 4),
     "image_size": (0, 2048),
     "mcc_temperature": (0.01, math.inf),
     "seed": (0, 2**32 - 1),
@@ -75,6 +76,12 @@ class TrainConfig:
     """Train only the head, on features that are computed once and cached."""
     freeze_batch_norm: bool = False
     """Keep the backbone's pretrained batch statistics while fine-tuning it."""
+    depths: int = 1
+    """How many depths of the backbone are pooled and joined, the last layer among them."""
+    components: int = 0
+    """Reduce the pooled features to this many principal components; 0 leaves them as they are."""
+    whitening: float = 0.0
+    """How much the largest of those components are shrunk."""
     bottleneck: int = 512
     """The width of the embedding."""
 
@@ -125,6 +132,10 @@ class TrainConfig:
     """The weight of agreement with labels spread over the graph of nearest neighbours."""
     neighbours: int = 4
     """Edges from each image in that graph."""
+    discriminant_rounds: int = 0
+    """Rounds of discriminant analysis that find the first labels to propagate, and the graph."""
+    anchor: float = 0.0
+    """With a frozen backbone: the share of those first labels that stays in later epochs'."""
     estimate_prior: bool = False
     """Balance towards class shares estimated from the target, not equal ones."""
     balance_source: bool = False

@@ -4,7 +4,7 @@ import os
 import tomllib
 from collections.abc import Collection, Iterable, Mapping
 from contextlib import suppress
-from dataclasses import asdict, fields
+from dataclasses import asdict, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,17 +15,17 @@ from serving.errors import InputError, check_format, suggest
 from ..events import Listener, Note
 from ..files.atomic import write_text
 from ..files.encodings import marked_encoding
-from .earlier import later_settings
+from .earlier import FORMAT_1_FAST, later_settings
 from .presets import PRESETS, resolve_preset
 from .schema import METHODS, TrainConfig
 
-FORMAT = 1
+FORMAT = 2
 
 _TYPES = {field.name: field.type for field in fields(TrainConfig)}
 _SRDC_ONLY = (
     *("lambda_scales", "q_gradient", "kmeans_mix", "source_regularisation", "source_selection"),
     *("feature_discrimination", "centre_weight", "centre_scale", "propagation", "neighbours"),
-    "estimate_prior",
+    *("estimate_prior", "whitening", "discriminant_rounds", "anchor"),
 )
 
 
@@ -58,13 +58,17 @@ def resolve(
 
 
 def _idle_settings(config: TrainConfig) -> set[str]:
-    idle = {"freeze_batch_norm", "workers"} if config.freeze_backbone else {"views"}
+    idle = {"freeze_batch_norm", "workers"} if config.freeze_backbone else {"views", "anchor"}
+    if not config.components:
+        idle.add("whitening")
+    if not config.propagation:
+        idle.update(("neighbours", "discriminant_rounds", "anchor"))
     if config.method != "srdc":
         idle.update(_SRDC_ONLY)
     others = tuple(f"{method}_" for method in METHODS if method != config.method)
     idle.update(key for key in _TYPES if key.startswith(others))
     if not config.adapts:
-        idle.update(("warmup", "select", "target_statistics"))
+        idle.update(("warmup", "select", "target_statistics", "depths", "components"))
     return idle
 
 
@@ -104,6 +108,17 @@ def outdated_by_presets(file: Path) -> dict[str, Any]:
     """
     later = later_settings(_read(file)) if file.is_file() else {}
     return {k: v for k, v in later.items() if any(k in preset for preset in PRESETS.values())}
+
+
+def as_started(file: Path, config: TrainConfig) -> TrainConfig:
+    """`config` without what its preset has gained or changed since the run's `file` was written."""
+    if not (earlier := outdated_by_presets(file)):
+        return config
+    stored = _read(file)
+    for key, then in FORMAT_1_FAST.items():
+        if stored[key] == then and getattr(config, key) == PRESETS["fast"][key]:
+            earlier[key] = then
+    return replace(config, **earlier)
 
 
 def _read(file: Path) -> dict[str, Any]:

@@ -18,10 +18,15 @@ from ..data import sampling
 from ..events import Progress
 from ..methods import build_method
 from ..methods.base import Step, supervised_losses
-from ..methods.survey import Survey, see
+from ..methods.survey import Survey, in_basis, own_statistics, see
+from ..model.network import Basis
 from ..objective import schedules
-from ..objective.prior import is_narrow
-from .feed import Inputs, Reader
+from ..objective.caution import caution, unadapted
+from ..objective.components import principal_axes
+from ..objective.moments import Moments, shared_moments
+from ..objective.space import Space
+from .feed import Inputs
+from .reader import Reader
 from .update import Batch, Forward, make_optimiser
 
 
@@ -45,12 +50,15 @@ class Trainer:
         self.forward: nn.Module = Forward(self.network, self.config, self.hardware, self.world)
         if self.world.size > 1:
             self.forward = DistributedDataParallel(self.forward)
-        self._narrow: bool | None = None
+        self._space: Space | None = None
+        self._unadapted: Tensor | None = None
         larger = max(len(source), len(target))
         self.steps = max(self.config.min_steps, math.ceil(larger / self.config.batch_size))
 
     def run(self, done: int = 0) -> Iterator[Epoch]:
         """Train the epochs after the first `done`, giving each out as it ends."""
+        if not done:
+            self.fit_basis()
         survey = self.survey()
         for epoch in range(done, self.config.epochs):
             adapting = self.config.adapts and epoch >= self.config.warmup_epochs
@@ -69,17 +77,45 @@ class Trainer:
                 )
             yield Epoch(epoch + 1, metrics, before, survey)
 
+    def fit_basis(self) -> None:
+        head = self.network.head
+        if isinstance(head.basis, Basis):
+            source, target = self.source.views(), self.target.views()
+            sizes = self.network.widths, self.network.components
+            labels = self.hardware.send(self.labels)
+            # Without labels found beforehand to follow, a head learns worse on whitened features.
+            whitening = self.config.whitening if self.config.method == "srdc" else 0.0
+            mean, axes = principal_axes(source, labels, target, *sizes, whitening)
+            head.basis.load_state_dict({"mean": mean, "axes": axes})
+            self.world.copy_from_leader(head.basis)
+
     def survey(self) -> Survey:
         config, head = self.config, self.network.head
-        source, target = self.source.views(), self.target.views()
-        labels = self.hardware.send(self.labels)
-        if self._narrow is None or not config.freeze_backbone:
-            estimates = config.method == "srdc" and config.estimate_prior
-            self._narrow = estimates and is_narrow(source, labels, target, self.method.classes)
-        own = config.target_statistics and config.adapts and not self._narrow
+        if self._space is None or not config.freeze_backbone:
+            self._space, self._unadapted = self.compare(self.source.views(), self.target.views())
+        space = self._space
+        statistics: tuple[Moments | None, ...] = (None, None)
+        if config.target_statistics and config.adapts:
+            first, second = (own_statistics(head, views) for views in space.views)
+            statistics = shared_moments(first, second, space.caution)
         # The target comes last: its statistics are the ones that the network keeps.
-        seen = [see(head, views, own_statistics=own) for views in (source, target)]
-        return Survey(seen[0], labels, seen[1], self._narrow)
+        source, target = (see(head, *pair) for pair in zip(space.views, statistics, strict=True))
+        return Survey(source, space.labels, target, space, self._unadapted)
+
+    def compare(self, source: Tensor, target: Tensor) -> tuple[Space, Tensor | None]:
+        """The space of the backbone's views, and labels to fall back on if it calls for caution."""
+        labels, classes = self.hardware.send(self.labels), self.method.classes
+        share, fallback = 0.0, None
+        if self.config.method == "srdc" and self.config.estimate_prior:
+            share = caution(Space(source, labels, target, classes))
+        if share:
+            last = slice(self.network.widths[0])  # Of the depths, it is the least moved by a shift.
+            fallback = unadapted(source[..., last], labels, target[..., last], classes)
+        source, target = (in_basis(self.network.head, views) for views in (source, target))
+        components = bool(self.network.components)
+        return Space(
+            source, labels, target, classes, components=components, caution=share
+        ), fallback
 
     def train_epoch(self, epoch: int, adapting: bool) -> dict[str, float]:
         totals: dict[str, Tensor] = defaultdict(
@@ -102,7 +138,7 @@ class Trainer:
     def step(self, batches: list[Batch], penalty: float) -> dict[str, Tensor]:
         """One update, on a source batch and, when adapting, a target batch."""
         batches = [Batch(*map(self.hardware.send, batch)) for batch in batches]
-        source, *target = self.forward(batches, bool(self._narrow))
+        source, *target = self.forward(batches, self._space.caution if self._space else 0.0)
         labels = batches[0].labels
         if target:
             indexes = batches[0].indexes, batches[1].indexes

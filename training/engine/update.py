@@ -35,17 +35,17 @@ class Forward(nn.Module):
         super().__init__()
         self.network, self._config, self._hardware, self._world = network, config, hardware, world
 
-    def forward(self, batches: list[Batch], together: bool) -> list[Outputs]:
-        """Each domain has its own batch statistics, unless the head is to see them `together`."""
+    def forward(self, batches: list[Batch], sharing: float) -> list[Outputs]:
+        """Each domain has its own batch statistics, which move by `sharing` towards both's."""
+        head = self.network.head
         with self._hardware.autocast():
             pooled = []
             for inputs, indexes, _ in batches:
                 share = inputs if self._config.freeze_backbone else self.network.pool(inputs)
-                pooled.append(self._world.gather(share.float(), len(indexes)))
-            if not together:
-                return [self.network.head(rows) for rows in pooled]
-            joint, sizes = self.network.head(torch.cat(pooled)), [len(rows) for rows in pooled]
-        return list(map(Outputs, *(part.split(sizes) for part in joint)))
+                pooled.append(head.basis(self._world.gather(share.float(), len(indexes))))
+            if sharing and len(pooled) == 2:
+                return head.sharing(pooled[0], pooled[1], sharing)
+            return [head(rows) for rows in pooled]
 
     def train(self, mode: bool = True) -> Self:
         super().train(mode)

@@ -15,9 +15,9 @@ from ..objective.clustering import (
     kmeans,
 )
 from ..objective.prior import estimate_prior
-from ..objective.propagation import Neighbourhood, Space
 from .base import Method, Step
 from .survey import Survey
+from .teacher import Teacher
 
 
 class Srdc(Method):
@@ -31,9 +31,9 @@ class Srdc(Method):
             if config.feature_discrimination
             else {}
         )
-        self._neighbourhood: Neighbourhood | None = None
+        self.teacher = Teacher(config)
         self._prior: Tensor | None = None
-        self._cluster_share = 1.0
+        self._cluster_share, self._caution = 1.0, 0.0
         # Set by `prepare`: each source image's weight, each target image's cluster and soft label.
         self._weights = self._clusters = self._propagated = torch.empty(0)
 
@@ -51,8 +51,8 @@ class Srdc(Method):
         trained = not first or self.config.warmup_epochs > 0
         predicted = survey.target.predicted if trained else None
         if self.config.propagation:
-            self._propagated = self._propagate(survey, trained)
-            predicted = self._propagated.argmax(1)
+            self._propagated = self.teacher.labels(survey, trained=trained)
+            predicted, self._caution = self._propagated.argmax(1), survey.space.caution
 
         clustered = {
             space: cluster(survey, space, self.classes, predicted)
@@ -105,17 +105,11 @@ class Srdc(Method):
         )
         if mix := self._cluster_share:
             q = (1 - mix) * q + mix * F.one_hot(self._clusters[indexes], self.classes)
-        return q
-
-    def _propagate(self, survey: Survey, trained: bool) -> Tensor:
-        if self._neighbourhood is None or not self.config.freeze_backbone:
-            space = Space(
-                survey.source.views, survey.source_labels, survey.target.views, shared=survey.narrow
+        if self._caution:  # Balancing would scatter a narrow target.
+            q = q.lerp(
+                F.one_hot(self._propagated[indexes].argmax(1), self.classes).float(), self._caution
             )
-            self._neighbourhood = Neighbourhood(space, self.config.neighbours)
-        graph = self._neighbourhood
-        seeds = survey.target.consensus if trained else graph.space.first_guess(self.classes)
-        return graph.propagate(seeds)
+        return q
 
 
 def cluster(

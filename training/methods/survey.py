@@ -5,8 +5,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..model.network import Head, Outputs
+from ..model.network import Basis, Head, Outputs
 from ..objective.clustering import chunks
+from ..objective.moments import Moments
+from ..objective.space import Space
 
 
 @dataclass(frozen=True)
@@ -34,16 +36,28 @@ class Survey:
     source: Seen
     source_labels: Tensor
     target: Seen
-    narrow: bool = False
-    """Whether the target has too few classes to be given statistics of its own."""
+    space: Space
+    """The same views, made comparable across the domains."""
+    unadapted: Tensor | None = None
+    """The target's class probabilities without adaptation, if the space calls for caution."""
 
 
 @torch.no_grad()
-def see(head: Head, views: Tensor, *, own_statistics: bool = False) -> Seen:
-    """Apply `head`. With `own_statistics` it first takes, and keeps, this domain's statistics."""
+def in_basis(head: Head, views: Tensor) -> Tensor:
+    """The backbone's views of a domain, as `see` and the head take them."""
+    if isinstance(head.basis, Basis):
+        return torch.cat([head.basis(chunk) for chunk in chunks(views)])
+    return views
+
+
+@torch.no_grad()
+def see(head: Head, views: Tensor, statistics: Moments | None = None) -> Seen:
+    """Apply `head`. Given `statistics`, its bottleneck takes those first, and keeps them."""
     head.eval()
-    if own_statistics and len(views) > 1:
-        _adopt_statistics(head, views.flatten(0, 1))
+    if statistics and len(views) > 1:
+        assert head.norm.running_mean is not None and head.norm.running_var is not None
+        head.norm.running_mean.copy_(statistics.mean)
+        head.norm.running_var.copy_(statistics.variance)
     embedding = views.new_empty(len(views), head.norm.num_features)
     logits = views.new_empty(len(views), head.classifier.out_features)
     averaged, start = torch.empty_like(logits) if views.shape[1] > 1 else None, 0
@@ -56,10 +70,10 @@ def see(head: Head, views: Tensor, *, own_statistics: bool = False) -> Seen:
     return Seen(views, Outputs(views[:, 0], embedding, logits), averaged)
 
 
-def _adopt_statistics(head: Head, pooled: Tensor) -> None:
-    """Adaptive batch normalisation (Li et al., 2016), of the bottleneck."""
+@torch.no_grad()
+def own_statistics(head: Head, views: Tensor) -> Moments:
+    """Of the bottleneck on one domain, for adaptive batch normalisation (Li et al., 2016)."""
+    pooled = views.flatten(0, 1)
     mean = head.project(torch.stack([rows.sum(0) for rows in chunks(pooled)]).sum(0) / len(pooled))
     squares = [(head.project(rows) - mean).square().sum(0) for rows in chunks(pooled)]
-    assert head.norm.running_mean is not None and head.norm.running_var is not None
-    head.norm.running_mean.copy_(mean)
-    head.norm.running_var.copy_(torch.stack(squares).sum(0) / len(pooled))
+    return Moments(mean, torch.stack(squares).sum(0) / len(pooled))

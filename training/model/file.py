@@ -10,12 +10,19 @@ from serving.errors import InputError, first_line
 from serving.metadata import Metadata
 
 from ..files.atomic import write_bytes
-from .backbones import build_backbone
+from .backbones import build_backbone, with_taps
 from .network import Network
+
+_FORMAT_1_ARCHITECTURE = {"taps": (), "components": 0}
 
 
 def save_network(network: Network, file: Path) -> None:
-    architecture = {"backbone": network.architecture, "bottleneck": network.head.norm.num_features}
+    architecture = {
+        "backbone": network.architecture,
+        "taps": network.taps,
+        "components": network.components,
+        "bottleneck": network.head.norm.num_features,
+    }
     props = network.metadata.to_props() | {"srdc.architecture": json.dumps(architecture)}
     tensors = {key: value.cpu().contiguous().clone() for key, value in network.state_dict().items()}
     content = safetensors.torch.save(tensors, props)
@@ -31,15 +38,21 @@ def load_network(file: Path) -> Network:
         with safetensors.safe_open(file, "pt") as stored:
             props = stored.metadata() or {}
         metadata = Metadata.from_props(props, file)
-        architecture = json.loads(props["srdc.architecture"])
+        architecture = _FORMAT_1_ARCHITECTURE | json.loads(props["srdc.architecture"])
         backbone = build_backbone(architecture["backbone"], metadata.preprocess.crop)
-        network = Network(backbone, architecture["bottleneck"], metadata.classes)
+        network = Network(
+            with_taps(backbone, architecture["taps"]),
+            architecture["bottleneck"],
+            metadata.classes,
+            architecture["components"],
+        )
         network.load_state_dict(safetensors.torch.load_file(file))
     except InputError:
         raise
     except (
         safetensors.SafetensorError,
         OSError,
+        AttributeError,
         KeyError,
         TypeError,
         ValueError,

@@ -16,13 +16,6 @@ def chunks(rows: Tensor) -> Iterator[Tensor]:
     return (chunk.float() for chunk in rows.split(CHUNK_ROWS))
 
 
-def moments_of(rows: Tensor) -> tuple[Tensor, Tensor]:
-    """The mean and variance of each column."""
-    mean = torch.stack([chunk.sum(0) for chunk in chunks(rows)]).sum(0) / len(rows)
-    squares = torch.stack([(chunk - mean).square().sum(0) for chunk in chunks(rows)]).sum(0)
-    return mean, squares / len(rows)
-
-
 def centroids(features: Tensor, labels: Tensor, fallback: Tensor) -> Tensor:
     """The mean of each label's rows; a label with none keeps its row of `fallback` [K, D]."""
     sums = torch.zeros_like(fallback)

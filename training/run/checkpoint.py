@@ -3,7 +3,7 @@
 import hashlib
 import io
 import zipfile
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +16,7 @@ from ..config import TrainConfig
 from ..data.domain import Domain
 from ..files.atomic import write_bytes
 
-FORMAT = 1
+FORMAT = 2
 
 # These say where things are and how the work is done, not what is learned.
 _FREE_SETTINGS = (
@@ -84,10 +84,12 @@ def fingerprint(domain: Domain) -> Tensor:
 
 
 def changed_settings(stored: dict[str, Any], config: TrainConfig) -> list[str]:
+    """A setting that is not among those `stored` is newer than they are, and had its default."""
+    then = {each.name: each.default for each in fields(config)} | stored
     return [
-        f"{key} was {stored[key]!r} and is now {value!r}"
+        f"{key} was {then[key]!r} and is now {value!r}"
         for key, value in asdict(config).items()
-        if key not in _FREE_SETTINGS and stored.get(key, value) != value
+        if key not in _FREE_SETTINGS and then[key] != value
     ]
 
 

@@ -14,8 +14,8 @@ from .checkpoint import Checkpoint
 from .folder import Run
 
 _NARROW = (
-    "The target seems to show only a few of the classes, so it is adapted to more cautiously. If "
-    "it really has most of them, train again with --set estimate_prior=false."
+    "The target seems to show only a few of the classes, so the model stays close to one without "
+    "adaptation. If it really has most of them, train again with --set estimate_prior=false."
 )
 
 
@@ -48,7 +48,7 @@ class EpochLog:
         self._warned |= troubles.keys()
 
         if epoch.number == config.warmup_epochs + 1:
-            if epoch.before.narrow:
+            if epoch.before.space.caution > 0.5:
                 self._listener(Note(_NARROW))
             state.start = snapshot(epoch.before, len(classes), trained=config.warmup_epochs > 0)
         scores = score(

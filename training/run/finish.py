@@ -5,12 +5,13 @@ from pathlib import Path
 
 from ..assess.scores import score
 from ..data.task import Task
-from ..engine.feed import Reader
+from ..engine.feed import Feed, Inputs
 from ..engine.loop import Trainer
 from ..events import Note
 from ..files.tables import write_csv
-from ..methods.survey import Survey, see
+from ..methods.survey import Seen, Survey, in_basis, see
 from ..model.file import save_network
+from ..objective.space import Space
 from .checkpoint import Checkpoint
 from .folder import Run
 
@@ -28,19 +29,19 @@ class TrainResult:
     """A percentage; None without a test set."""
 
 
-def conclude(
-    run: Run, state: Checkpoint, trainer: Trainer, reader: Reader, task: Task
-) -> TrainResult:
+def conclude(run: Run, state: Checkpoint, trainer: Trainer, feed: Feed, task: Task) -> TrainResult:
+    reader = feed.reader
     config, network, world = reader.config, reader.network, reader.world
     classes = network.metadata.classes
     if world.leads:
         trainer.trained.load_state_dict(state.kept_weights)
     world.copy_from_leader(network)
-    target = see(network.head, trainer.target.views(exact=True))
-    test = task.test and see(
-        network.head, reader.open(task.test, trained_on=False).views(exact=True)
-    )
-    source = see(network.head, trainer.source.views()) if config.report else None
+
+    def seen(inputs: Inputs, exact: bool = True) -> Seen:
+        return see(network.head, in_basis(network.head, inputs.views(exact=exact)))
+
+    source, target = seen(trainer.source, exact=False), seen(trainer.target)
+    test = task.test and seen(feed.open(task.test, trained_on=False))
 
     def write() -> TrainResult:
         probabilities = target.outputs.logits.softmax(1).cpu().numpy()
@@ -56,12 +57,13 @@ def conclude(
         scores, test_scores = score(probabilities, task.target, classes), None
         if test and task.test:
             test_scores = score(test.outputs.logits.softmax(1).cpu().numpy(), task.test, classes)
-        if source:
+        if config.report:
             from ..report.of_run import Course, write_run_report
             from ..report.sections import Predicted
 
             reader.listener(Note(f"Drawing {run.report}.", warning=False))
-            survey = Survey(source, reader.hardware.send(trainer.labels), target)
+            space = Space(source.views, trainer.labels, target.views, len(classes))
+            survey = Survey(source, space.labels, target, space)
             embeddings = target.outputs.embedding.cpu().numpy()
             predicted = Predicted(task.target, classes, probabilities, embeddings)
             labelled = task.supervision(config.method)

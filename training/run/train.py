@@ -14,18 +14,20 @@ import torch
 from serving.errors import InputError
 
 from ..config import TrainConfig
-from ..config.settings import outdated_by_presets, read_settings, write_settings
+from ..config.settings import as_started, outdated_by_presets, read_settings, write_settings
 from ..data.cache import Cache
 from ..data.domain import Domain
 from ..data.labels import label_indexes
 from ..data.locate import data_root
 from ..data.pixels import PixelStore
-from ..engine.feed import Reader
+from ..engine.feed import Feed
 from ..engine.hardware import Hardware, choose_hardware, keep_freed_memory, out_of_memory_explained
 from ..engine.loop import Trainer
 from ..engine.ranks import World, join
+from ..engine.reader import Reader
 from ..events import Listener, Note, ignore
-from ..model.backbones import build_backbone
+from ..model.backbones import Backbone, build_backbone, with_taps
+from ..model.depths import choose_taps
 from ..model.network import Network
 from ..model.weights import load_weights
 from .checkpoint import (
@@ -71,7 +73,8 @@ def train(
 
         labels = torch.from_numpy(label_indexes(source, task.source.classes))
         # Training on labels alone never reads the target, so it needs no augmented views of it.
-        inputs = reader.open(source), reader.open(target, trained_on=config.adapts)
+        feed = Feed(reader)
+        inputs = feed.open(source), feed.open(target, trained_on=config.adapts)
         trainer = Trainer(reader, inputs[0], labels, inputs[1])
         if state.history:
             try:
@@ -82,7 +85,7 @@ def train(
         for epoch in trainer.run(len(state.history)):
             world.on_leader(partial(log.record, epoch))
         world.on_leader(log.write_metrics)
-        return conclude(run, state, trainer, reader, task)
+        return conclude(run, state, trainer, feed, task)
 
 
 def make_reader(
@@ -99,8 +102,12 @@ def make_reader(
     )
     # Rank 0 alone downloads and reads; the others get the weights from it.
     world.on_leader(lambda: load_weights(backbone, config.weights))
+    # Depths are put on one scale by both domains; merely joined, they do worse than the last alone.
+    depths = config.depths if config.adapts else 1
+    taps = choose_taps(backbone.module, backbone.preprocess.crop, depths)
+    backbone = with_taps(backbone, taps)
     torch.manual_seed(config.seed)
-    network = Network(backbone, config.bottleneck, classes)
+    network = Network(backbone, config.bottleneck, classes, _components(config, backbone, classes))
     network.to(hardware.device, memory_format=torch.channels_last)  # type: ignore[call-overload]
     world.copy_from_leader(network)
     store = PixelStore(backbone.preprocess, Cache(listener))
@@ -112,6 +119,13 @@ def make_reader(
         world=world,
         listener=listener,
     )
+
+
+def _components(config: TrainConfig, backbone: Backbone, classes: tuple[str, ...]) -> int:
+    """They are fitted to both domains, so a method that must not see the target has none."""
+    if not (config.components and config.adapts):
+        return 0
+    return min(max(config.components, 2 * len(classes)), sum(backbone.widths))
 
 
 def _claim(
@@ -139,11 +153,11 @@ def _changed(run: Run, config: TrainConfig) -> list[str]:
 
 def _as_started(run: Run, config: TrainConfig, listener: Listener) -> TrainConfig:
     """A run from an earlier release goes on without what its preset has gained since."""
-    earlier = outdated_by_presets(run.config)
-    if kept := [f"{k}={v}" for k, v in earlier.items() if getattr(config, k) != v]:
+    started = as_started(run.config, config)
+    if kept := [f"{k}={v}" for k, v in asdict(started).items() if getattr(config, k) != v]:
         text = f"{run.folder} is from an earlier release, and keeps {', '.join(kept)}."
         listener(Note(text, warning=False))
-    return replace(config, **earlier)
+    return started
 
 
 def _default_folder(config: TrainConfig, resume: bool) -> Path:

@@ -66,6 +66,6 @@ def test_precedence_of_settings(domains):
     assert "Preset: fast (auto" in result.stderr
     assert "views has no effect" in result.stderr
     stored = Path("a/config.toml").read_text().splitlines()
-    assert {"format = 1", "epochs = 1", "seed = 5", "momentum = 0.0", "zoom = 0.4"} <= set(stored)
+    assert {"format = 2", "epochs = 1", "seed = 5", "momentum = 0.0", "zoom = 0.4"} <= set(stored)
     srdc("train", "--config", "a/config.toml", "--out", "b")
     assert same_weights("a", "b")

@@ -6,7 +6,7 @@ import pytest
 from support import picture, same_weights, srdc, srdc_json
 
 from training.data import cache
-from training.engine.feed import Reader
+from training.engine.reader import Reader
 from training.events import ignore
 
 

@@ -65,9 +65,11 @@ def test_the_fp16_scaler_skips_an_overflow_and_goes_on(domains):
 @pytest.mark.parametrize("paper", [True, False])
 def test_a_step_stays_on_its_device_and_never_reads_a_value(domains, method, paper, monkeypatch):
     """A meta tensor has no values, so any wait for the device, or tensor left behind, fails."""
+    # These two read values, once between epochs.
+    monkeypatch.setattr("training.engine.loop.caution", lambda _: 0.5)
     monkeypatch.setattr(
-        "training.engine.loop.is_narrow", lambda *_: True
-    )  # Read once between epochs.
+        "training.engine.loop.unadapted", lambda _, __, t, k: t.new_empty(len(t), k)
+    )
     config = tiny_config(*domains, method=method, precision="fp32")
     if paper:
         config = replace(

@@ -138,10 +138,10 @@ def test_bad_checkpoints_are_refused(run, task, kind):
     content = bytearray(file.read_bytes())
     content[len(content) // 2] ^= 1
     file.write_bytes(content[:1000] if kind == "cut" else content)
-    if saved := {"foreign": {"a": 1}, "code": MakesAFolder(), "newer": {"format": 2}}.get(kind):
+    if saved := {"foreign": {"a": 1}, "code": MakesAFolder(), "newer": {"format": 9}}.get(kind):
         torch.save(saved, file)
     said = srdc("train", "--resume", "--out", "run", code=2).stderr
-    assert f"{file} {'has format version 2' if kind == 'newer' else 'is damaged'}" in said
+    assert f"{file} {'has format version 9' if kind == 'newer' else 'is damaged'}" in said
     if kind == "code":
         assert "more than tensors" in srdc("train", *task, "--weights", file, code=2).stderr
     assert not Path("ran").exists()

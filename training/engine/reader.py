@@ -1,0 +1,100 @@
+"""From a domain's cached images to batches of crops, and through a backbone."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from serving.parallel import batched, ordered_map
+from serving.preprocess import Pixels
+
+from ..config import TrainConfig
+from ..data.cache import scratch
+from ..data.domain import Domain
+from ..data.pixels import Augment, PixelStore
+from ..events import Listener, Progress
+from ..model.network import Network
+from ..model.weights import weights_digest
+from .hardware import Hardware
+from .ranks import World
+
+# A CPU is fastest when a batch's activations fit its cache; a GPU, when it is kept full.
+_CPU_BATCH_PIXELS = 4 * 260 * 260
+_GPU_BATCH_IMAGES = 64
+_IMAGES_A_ROUND = 256
+
+
+@dataclass(frozen=True, kw_only=True)
+class Reader:
+    """Reads domains for one network."""
+
+    network: Network
+    config: TrainConfig
+    store: PixelStore
+    hardware: Hardware
+    world: World
+    listener: Listener
+
+    @cached_property
+    def augment(self) -> Augment:
+        return Augment(
+            crop=self.store.preprocess.crop, zoom=self.config.zoom, flip=self.config.flip
+        )
+
+    @cached_property
+    def backbone_digest(self) -> str:
+        """Of the weights as they were when first asked for."""
+        return weights_digest(self.network.backbone)
+
+    def crop(self, domain: Domain, index: int, draw: int | None) -> Pixels:
+        """An image as the network takes it: augmented by `draw`, or else its centre."""
+        image = self.store.image(domain, index)
+        if draw is None:
+            return self.store.preprocess.centre(image)
+        return self.augment(image, np.random.default_rng(draw))
+
+    def load(self, domain: Domain, indexes: Sequence[int], draws: Sequence[int] | None) -> Tensor:
+        crops = [self.crop(domain, i, draws[n] if draws else None) for n, i in enumerate(indexes)]
+        return torch.from_numpy(np.stack(crops))
+
+    @torch.no_grad()
+    def extract(
+        self,
+        network: Network,
+        hardware: Hardware,
+        domain: Domain,
+        indexes: Sequence[int],
+        draws: Sequence[int] | None = None,
+    ) -> Tensor:
+        """Pooled features of some images, from a `folded` network."""
+        on_cpu = hardware.device.type == "cpu"
+        size = max(1, _CPU_BATCH_PIXELS // self.store.preprocess.crop**2)
+        size = min(size, _GPU_BATCH_IMAGES) if on_cpu else _GPU_BATCH_IMAGES
+
+        def load(positions: list[int]) -> Tensor:
+            # Every batch is full, so that an image's features never depend on its neighbours.
+            positions = positions + positions[-1:] * (size - len(positions))
+            chosen = draws and [draws[p] for p in positions]
+            return hardware.stage(self.load(domain, [indexes[p] for p in positions], chosen))
+
+        workers = 0 if on_cpu else self.config.workers
+        batches = ordered_map(load, batched(range(len(indexes)), size), workers)
+        with hardware.autocast():
+            pooled = [network.pool(hardware.send(batch)).float() for batch in batches]
+        return torch.cat(pooled)[: len(indexes)]
+
+    def allocate(self, images: int, views: int) -> Tensor:
+        """Room for a domain's features: on the GPU, or mapped from disk for the CPU."""
+        shape = (images, views, sum(self.network.widths))
+        if self.hardware.device.type == "cpu":
+            return torch.from_numpy(scratch(shape, np.float32))
+        return torch.empty(shape, device=self.hardware.device)
+
+    def rounds(self, domain: Domain, task: str) -> Iterator[tuple[slice, list[int]]]:
+        """The rows of each round of a pass over `domain`, and this rank's share of them."""
+        for rows in batched(range(len(domain)), _IMAGES_A_ROUND * self.world.size):
+            yield slice(rows[0], rows[-1] + 1), self.world.share(rows)
+            self.listener(Progress(task, rows[-1] + 1, len(domain)))

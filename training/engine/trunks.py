@@ -1,0 +1,47 @@
+"""A trunk's ONNX graph, traced once for a frozen backbone's features and all its exports."""
+
+from collections.abc import Callable, Iterable
+from typing import TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from serving.parallel import ordered_map
+from serving.preprocess import Pixels
+from serving.session import create_session
+
+from ..data.cache import Cache
+from ..model.network import Network
+from ..model.trunk import INPUT, trace_trunk
+from ..model.weights import weights_digest
+
+T = TypeVar("T")
+
+
+def identity(network: Network) -> str:
+    """All that the pooled features of an image's centre crop depend on."""
+    digest = weights_digest(network.backbone)
+    return f"{network.architecture} {network.taps} {digest} {network.metadata.preprocess}"
+
+
+def trunk_graph(network: Network, cache: Cache) -> bytes:
+    key = f"trunk {identity(network)} {torch.__version__}"
+    if (entry := cache.get("features", key)) is not None:
+        return bytes(entry)
+    graph = trace_trunk(network)
+    cache.put("features", key, graph)
+    return graph
+
+
+class TrunkSession:
+    """A trunk in ONNX Runtime on the CPU. Each thread loads an image and runs it, in turn."""
+
+    def __init__(self, graph: bytes) -> None:
+        self._session = create_session(graph)
+
+    def pool(self, items: Iterable[T], load: Callable[[T], Pixels] = np.asarray) -> Tensor:
+        def one(item: T) -> Tensor:
+            return torch.from_numpy(self._session.run(None, {INPUT: load(item)[None]})[0])
+
+        return torch.cat(list(ordered_map(one, items, torch.get_num_threads())))

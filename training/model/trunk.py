@@ -1,0 +1,68 @@
+"""A network's trunk as an ONNX graph: from uint8 images to pooled features, without the head."""
+
+import logging
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+from torch import Tensor, nn
+
+from serving.errors import SrdcError, first_line
+
+from .folding import folded
+from .network import Network
+
+OPSET = 18
+INPUT, OUTPUT = "image", "pooled"
+
+
+class _Trunk(nn.Module):
+    def __init__(self, network: Network) -> None:
+        super().__init__()
+        self.network = network
+
+    def forward(self, image: Tensor) -> Tensor:
+        # Traced in channels-last, pooling would export as a gather over strides.
+        return self.network.pool_normalised(self.network.normalise(image).contiguous())
+
+
+@contextmanager
+def quiet() -> Iterator[None]:
+    """The exporter and the quantiser warn of their own internals, which no user can act on."""
+    disabled = logging.root.manager.disable
+    logging.disable(logging.WARNING)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    finally:
+        logging.disable(disabled)
+
+
+def trace_trunk(network: Network) -> bytes:
+    """The serialised graph of a network on the CPU, for any batch size. It takes some seconds."""
+    side = network.metadata.preprocess.crop
+    trunk = _Trunk(folded(network)).to(memory_format=torch.contiguous_format)
+    try:
+        with quiet():
+            program = torch.onnx.export(
+                trunk.eval(),
+                (torch.zeros(2, side, side, 3, dtype=torch.uint8),),
+                input_names=[INPUT],
+                output_names=[OUTPUT],
+                dynamic_shapes=({0: "batch"},),
+                opset_version=OPSET,
+                dynamo=True,
+                verbose=False,
+            )
+    except torch.onnx.OnnxExporterError as error:
+        raise SrdcError(
+            f"PyTorch cannot export {network.architecture} to ONNX "
+            f"({first_line(error.__cause__ or error)}). Upgrade torch, or use another --backbone."
+        ) from error
+    assert program is not None
+    model = program.model_proto
+    # These hold stack traces, with the paths of the machine that exported.
+    for part in (model.graph, *model.graph.node, *model.graph.value_info, *model.graph.initializer):
+        part.ClearField("metadata_props")
+    return bytes(model.SerializeToString())

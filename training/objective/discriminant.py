@@ -1,0 +1,89 @@
+"""First labels for the target, by turns of linear discriminant analysis and labelling.
+
+Each round finds the directions in which the classes differ and the domains do not, going by the
+last round's labels, and labels the target again by its nearest class along them. It is closed-form
+and has no random start, so it takes a fraction of a second and does not depend on the seed.
+"""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from .clustering import class_centroids
+from .prior import estimate_prior
+from .propagation import Neighbourhood
+from .space import Space
+
+_SCALE = 8.0
+# The share of a round's labels that comes from the neighbours.
+_SMOOTHING = 0.75
+_SHIFT_WEIGHT = 0.5
+_RIDGE = 1.0
+# The skew of class sizes, in nats, that is put down to mistakes for each unit of doubt.
+_SKEW_FROM_DOUBT = 0.8
+
+
+class Discriminant:
+    def __init__(self, space: Space, *, uneven: bool) -> None:
+        """With `uneven`, the target's classes may be of any size, or absent."""
+        self._space, self._uneven = space, uneven
+        source, labels = space.source, space.labels
+        self._centroids = class_centroids(source, labels, space.classes)  # [K, D]
+        residuals = source - self._centroids[labels]
+        self._source_scatter = residuals.T @ residuals / len(source)  # [D, D]
+        self._target_moment = space.target.T @ space.target / len(space.target)
+        self._doubt = 1 - space.first_guess().amax(1).mean()
+
+    def label(
+        self, start: Tensor, graph: Neighbourhood, neighbours: int, rounds: int
+    ) -> tuple[Tensor, Neighbourhood]:
+        """Class probabilities [N, K] from those at the `start`, and a better graph.
+
+        A third of the way, the graph is made again with the nuisance directions shrunk.
+        """
+        space = self._space
+        p = start.lerp(graph.propagate(start), _SMOOTHING)
+        better = graph
+        for turn in range(rounds):
+            centres, whitener, prior = self.fit(p)
+            if turn == rounds // 3:
+                whitener_ = whitener.lerp(_identity(whitener), space.caution)
+                source, target = (F.normalize(x @ whitener_) for x in (space.source, space.target))
+                better = Neighbourhood(source, space.labels, target, neighbours)
+            own = (_SCALE * cosines(space.target, centres, whitener) + prior.log()).softmax(1)
+            p = own.lerp(better.propagate(own), _SMOOTHING)
+        return p, better
+
+    def fit(self, p: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Each class's centre [K, D], a matrix [D, D] that shrinks nuisance, and the prior [K]."""
+        target, classes = self._space.target, self._space.classes
+        prior = p.new_full((classes,), 1 / classes)
+        if self._uneven:
+            prior = estimate_prior(p.argmax(1), classes, _SKEW_FROM_DOUBT * self._doubt)
+        shares = p.mean(0)[:, None]  # [K, 1]
+        centroids = p.T @ target / len(target) / (shares + 1e-9)
+        # Halfway between the domains; but what an absent class has drawn in is not of that class.
+        centres = self._centroids.lerp(centroids, prior[:, None] / prior.max() / 2)
+        shifts = (centroids - self._centroids) * shares.clamp(max=1 / classes).sqrt()
+        target_scatter = self._target_moment - (shares * centroids).T @ centroids
+        scatter = self._source_scatter + target_scatter + _SHIFT_WEIGHT * shifts.T @ shifts
+        return centres, _inverse_root(scatter, _RIDGE), prior
+
+
+def cosines(points: Tensor, centres: Tensor, whitener: Tensor) -> Tensor:
+    """Between whitened points and centres, along what the centres differ in. -> [N, K]."""
+    differences = (centres - centres.mean(0)) @ whitener  # [K, D]
+    axes = whitener @ differences.T @ _inverse_root(differences @ differences.T, 1e-4)  # [D, K]
+    return F.normalize(points @ axes) @ F.normalize(centres @ axes).T
+
+
+def _inverse_root(scatter: Tensor, ridge: float) -> Tensor:
+    """W with W Wᵀ the inverse of `scatter`, scaled to a mean variance of 1, plus the `ridge`."""
+    unit = scatter / scatter.diagonal().mean().clamp(min=1e-6)
+    root = torch.linalg.cholesky_ex(unit + ridge * _identity(unit)).L
+    inverse: Tensor = torch.linalg.solve_triangular(root, _identity(unit), upper=False)
+    return inverse.T
+
+
+def _identity(like: Tensor) -> Tensor:
+    return torch.eye(len(like), device=like.device)

@@ -1,0 +1,64 @@
+"""Both domains as unit vectors that compare across them."""
+
+from functools import cached_property
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from .clustering import chunks, class_centroids
+from .moments import common_deviation, moments_of
+
+_GUESS_SCALE = 30
+
+
+class Space:
+    """Made from the domains' views, [N, V, D]; an image is the mean of its views.
+
+    Each domain loses its own mean, which is most of the shift. With `caution`, from 0 to 1, the
+    target loses the source's instead.
+
+    `components` are centred on the source and scaled already; other features are standardised.
+    """
+
+    def __init__(
+        self,
+        source: Tensor,
+        labels: Tensor,
+        target: Tensor,
+        classes: int,
+        *,
+        components: bool = False,
+        caution: float = 0.0,
+    ) -> None:
+        self.labels, self.classes, self.views = labels, classes, (source, target)
+        self.caution = caution
+        moments = [moments_of(views.flatten(0, 1)) for views in (source, target)]
+        self.origin = moments[0].mean * (not components)
+        self.target_mean = moments[1].mean
+        self.deviation = torch.ones_like(self.origin) if components else common_deviation(*moments)
+
+    @cached_property
+    def source(self) -> Tensor:
+        return self.embed(self.views[0], self.origin)
+
+    @cached_property
+    def target(self) -> Tensor:
+        return self.embed(self.views[1], self.target_origin)
+
+    @property
+    def target_origin(self) -> Tensor:
+        return self.target_mean.lerp(self.origin, self.caution)
+
+    @cached_property
+    def centroids(self) -> Tensor:
+        """The direction of each source class, [K, D]."""
+        return F.normalize(class_centroids(self.source, self.labels, self.classes))
+
+    def first_guess(self) -> Tensor:
+        """Target class probabilities from the source centroids alone, before any training."""
+        return (_GUESS_SCALE * self.target @ self.centroids.T).softmax(1)
+
+    def embed(self, views: Tensor, mean: Tensor) -> Tensor:
+        scaled = (F.normalize((chunk - mean) / self.deviation, dim=2) for chunk in chunks(views))
+        return torch.cat([F.normalize(chunk.mean(1)) for chunk in scaled])
