@@ -18,7 +18,7 @@ class Teacher:
 
     def labels(self, survey: Survey, *, trained: bool) -> Tensor:
         """[N, K]. An untrained classifier has no say in them."""
-        config, space = self._config, survey.space
+        config, space = self._config, survey.space.points
         if not config.freeze_backbone:
             return self._find(survey, survey.target.consensus if trained else space.first_guess())[
                 0
@@ -31,8 +31,8 @@ class Teacher:
         )
 
     def _find(self, survey: Survey, start: Tensor) -> tuple[Tensor, Neighbourhood]:
-        config, space = self._config, survey.space
-        plain = graph = Neighbourhood(space.source, space.labels, space.target, config.neighbours)
+        config, space = self._config, survey.space.points
+        plain = graph = Neighbourhood(space, config.neighbours)
         if config.discriminant_rounds:
             analysis = Discriminant(space, uneven=config.estimate_prior)
             labels, graph = analysis.label(

@@ -11,11 +11,14 @@ from torch import Tensor
 
 from .clustering import chunks, class_centroids
 from .prior import classes_in_use
+from .schedules import ramp
 from .space import Space
 
 # For each sign: about the most that whole targets show, and where those of a few classes begin.
 _CROWDED_ALONG_MEAN = 0.04, 0.075
 _FIT_WITH_MEAN = 1.25, 1.6
+# How well a target fits the source's classes as it is: from far away, to near enough to go by.
+_NEARNESS = 0.4, 0.55
 
 _SAMPLED_IMAGES = 8192
 _WEIGHT_DECAY = 1e-4
@@ -28,23 +31,23 @@ def caution(space: Space) -> float:
 
     With its mean left in, a narrow target crowds into a few classes. So does one that is far from
     the source, but there the mean does not point the way of those classes. And a narrow target's
-    images fit the source's classes better with their mean than without it.
+    images fit the source's classes better with their mean than without it. Neither counts where
+    the target is so far away that the source's classifier has nothing to say of it.
     """
-    source, target = space.views
-    cosines, guesses = (space.embed(target, space.origin) @ space.centroids.T).max(1)
+    (source, target), points = space.views, space.points
+    cosines, guesses = (space.embed(target, space.origin) @ points.centroids.T).max(1)
     crowding = 1 - classes_in_use(guesses, space.classes) / space.classes
     centroids = class_centroids(source[:, 0], space.labels, space.classes)
     mix = guesses.bincount(minlength=space.classes).float() @ centroids / len(guesses)
     mixed, offset = ((x - space.origin) / space.deviation for x in (mix, space.target_mean))
     along = float(F.cosine_similarity(mixed, offset, dim=0).clamp(min=0).square())
-    fit = float(cosines.mean() / (space.target @ space.centroids.T).amax(1).mean().clamp(min=1e-6))
-    first, second = _ramp(crowding * along, *_CROWDED_ALONG_MEAN), _ramp(fit, *_FIT_WITH_MEAN)
-    return 1 - (1 - first) * (1 - second)
 
+    def fit_over_that_of(others: Tensor) -> float:
+        return float(cosines.mean() / (others @ points.centroids.T).amax(1).mean().clamp(min=1e-6))
 
-def _ramp(value: float, low: float, high: float) -> float:
-    x = min(1.0, max(0.0, (value - low) / (high - low)))
-    return x * x * (3 - 2 * x)
+    first = ramp(crowding * along, *_CROWDED_ALONG_MEAN)
+    second = ramp(fit_over_that_of(points.target), *_FIT_WITH_MEAN)
+    return (1 - (1 - first) * (1 - second)) * ramp(fit_over_that_of(points.source), *_NEARNESS)
 
 
 def unadapted(source: Tensor, labels: Tensor, target: Tensor, classes: int) -> Tensor:

@@ -10,9 +10,9 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .clustering import class_centroids
+from .points import Points
 from .prior import estimate_prior
 from .propagation import Neighbourhood
-from .space import Space
 
 _SCALE = 8.0
 # The share of a round's labels that comes from the neighbours.
@@ -24,7 +24,7 @@ _SKEW_FROM_DOUBT = 0.8
 
 
 class Discriminant:
-    def __init__(self, space: Space, *, uneven: bool) -> None:
+    def __init__(self, space: Points, *, uneven: bool) -> None:
         """With `uneven`, the target's classes may be of any size, or absent."""
         self._space, self._uneven = space, uneven
         source, labels = space.source, space.labels
@@ -47,9 +47,8 @@ class Discriminant:
         for turn in range(rounds):
             centres, whitener, prior = self.fit(p)
             if turn == rounds // 3:
-                whitener_ = whitener.lerp(_identity(whitener), space.caution)
-                source, target = (F.normalize(x @ whitener_) for x in (space.source, space.target))
-                better = Neighbourhood(source, space.labels, target, neighbours)
+                shrunk = space.through(whitener.lerp(_identity(whitener), space.caution))
+                better = Neighbourhood(shrunk, neighbours)
             own = (_SCALE * cosines(space.target, centres, whitener) + prior.log()).softmax(1)
             p = own.lerp(better.propagate(own), _SMOOTHING)
         return p, better

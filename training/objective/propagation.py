@@ -10,6 +10,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from .points import Points
+
 # Neighbours are sought within random blocks of at most this many images: time stays linear.
 BLOCK_IMAGES = 8192
 _SPREAD = 0.9
@@ -61,9 +63,10 @@ def neighbour_graph(points: Tensor, neighbours: int) -> Graph:
 
 
 class Neighbourhood:
-    """The graph over a source and a target, each given as unit vectors [N, D]."""
+    """The graph over a source and a target."""
 
-    def __init__(self, source: Tensor, labels: Tensor, target: Tensor, neighbours: int) -> None:
+    def __init__(self, points: Points, neighbours: int) -> None:
+        source, labels, target = points.source, points.labels, points.target
         self._labels = labels
         sizes = len(source), len(target)
         parts = min(-(-sum(sizes) // BLOCK_IMAGES), len(target))
@@ -75,8 +78,8 @@ class Neighbourhood:
         self._blocks = []
         for source_rows, target_rows in zip(sources, targets, strict=True):
             source_rows = source_rows[:BLOCK_IMAGES]
-            points = torch.cat([target[target_rows], source[source_rows]])
-            self._blocks.append((source_rows, target_rows, neighbour_graph(points, neighbours)))
+            block = torch.cat([target[target_rows], source[source_rows]])
+            self._blocks.append((source_rows, target_rows, neighbour_graph(block, neighbours)))
 
     def propagate(self, probabilities: Tensor) -> Tensor:
         """The target's `probabilities` [N, K], smoothed by its neighbours in both domains."""

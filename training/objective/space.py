@@ -1,4 +1,4 @@
-"""Both domains as unit vectors that compare across them."""
+"""From both domains' features to points that compare across them."""
 
 from functools import cached_property
 
@@ -6,10 +6,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .clustering import chunks, class_centroids
+from .clustering import chunks
 from .moments import common_deviation, moments_of
-
-_GUESS_SCALE = 30
+from .points import Points
 
 
 class Space:
@@ -38,26 +37,14 @@ class Space:
         self.target_mean = moments[1].mean
         self.deviation = torch.ones_like(self.origin) if components else common_deviation(*moments)
 
-    @cached_property
-    def source(self) -> Tensor:
-        return self.embed(self.views[0], self.origin)
-
-    @cached_property
-    def target(self) -> Tensor:
-        return self.embed(self.views[1], self.target_origin)
-
     @property
     def target_origin(self) -> Tensor:
         return self.target_mean.lerp(self.origin, self.caution)
 
     @cached_property
-    def centroids(self) -> Tensor:
-        """The direction of each source class, [K, D]."""
-        return F.normalize(class_centroids(self.source, self.labels, self.classes))
-
-    def first_guess(self) -> Tensor:
-        """Target class probabilities from the source centroids alone, before any training."""
-        return (_GUESS_SCALE * self.target @ self.centroids.T).softmax(1)
+    def points(self) -> Points:
+        source, target = map(self.embed, self.views, (self.origin, self.target_origin))
+        return Points(source, self.labels, target, self.classes, self.caution)
 
     def embed(self, views: Tensor, mean: Tensor) -> Tensor:
         scaled = (F.normalize((chunk - mean) / self.deviation, dim=2) for chunk in chunks(views))

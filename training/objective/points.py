@@ -1,0 +1,46 @@
+"""Both domains as unit vectors that compare across them."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from .clustering import class_centroids
+
+_GUESS_SCALE = 30
+
+
+@dataclass(frozen=True)
+class Points:
+    source: Tensor  # [M, D]
+    labels: Tensor  # [M]
+    target: Tensor  # [N, D]
+    classes: int
+    caution: float = 0.0
+    """How much of its own mean the target has kept, from 0 to 1."""
+
+    @cached_property
+    def centroids(self) -> Tensor:
+        """The direction of each source class, [K, D]."""
+        return F.normalize(class_centroids(self.source, self.labels, self.classes))
+
+    def first_guess(self) -> Tensor:
+        """Target class probabilities from the source centroids alone, before any training."""
+        return (_GUESS_SCALE * self.target @ self.centroids.T).softmax(1)
+
+    def through(self, matrix: Tensor) -> Self:
+        """In other coordinates, [D, E]."""
+        source, target = (F.normalize(x @ matrix) for x in (self.source, self.target))
+        return replace(self, source=source, target=target)
+
+    def beside(self, other: Self, share: float) -> Self:
+        """The same images by two sets of features, of which `other` counts for `share`."""
+
+        def join(ours: Tensor, theirs: Tensor) -> Tensor:
+            return torch.cat([(1 - share) ** 0.5 * ours, share**0.5 * theirs], 1)
+
+        source, target = join(self.source, other.source), join(self.target, other.target)
+        return replace(self, source=source, target=target)
