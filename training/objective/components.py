@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .clustering import class_centroids
+from .clustering import chunks, class_centroids
 from .moments import Moments, common_deviation, moments_of
 
 _SAMPLED_IMAGES = 4096
@@ -50,3 +50,17 @@ def principal_axes(
     axes *= _LENGTH / (first @ axes).square().sum(1).mean().sqrt().clamp(min=1e-6)
     axes = torch.nn.functional.pad(axes, (0, count - axes.shape[1]))
     return mean, axes.to(mean.device) / scale[:, None]
+
+
+def reduced(
+    source: Tensor,
+    labels: Tensor,
+    target: Tensor,
+    widths: Sequence[int],
+    count: int,
+    whitening: float,
+) -> tuple[Tensor, Tensor]:
+    """Both domains' views along their `principal_axes`."""
+    mean, axes = principal_axes(source, labels, target, widths, count, whitening)
+    source, target = (torch.cat([(c - mean) @ axes for c in chunks(x)]) for x in (source, target))
+    return source, target

@@ -14,9 +14,9 @@ from .points import Points
 from .prior import estimate_prior
 from .propagation import Neighbourhood
 
-_SCALE = 8.0
+SCALE = 8.0
 # The share of a round's labels that comes from the neighbours.
-_SMOOTHING = 0.75
+SMOOTHING = 0.75
 _SHIFT_WEIGHT = 0.5
 _RIDGE = 1.0
 # The skew of class sizes, in nats, that is put down to mistakes for each unit of doubt.
@@ -42,15 +42,15 @@ class Discriminant:
         A third of the way, the graph is made again with the nuisance directions shrunk.
         """
         space = self._space
-        p = start.lerp(graph.propagate(start), _SMOOTHING)
+        p = start.lerp(graph.propagate(start), SMOOTHING)
         better = graph
         for turn in range(rounds):
             centres, whitener, prior = self.fit(p)
             if turn == rounds // 3:
                 shrunk = space.through(whitener.lerp(_identity(whitener), space.caution))
                 better = Neighbourhood(shrunk, neighbours)
-            own = (_SCALE * cosines(space.target, centres, whitener) + prior.log()).softmax(1)
-            p = own.lerp(better.propagate(own), _SMOOTHING)
+            own = (SCALE * cosines(space.target, centres, whitener) + prior.log()).softmax(1)
+            p = own.lerp(better.propagate(own), SMOOTHING)
         return p, better
 
     def fit(self, p: Tensor) -> tuple[Tensor, Tensor, Tensor]:

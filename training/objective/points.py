@@ -31,16 +31,18 @@ class Points:
         """Target class probabilities from the source centroids alone, before any training."""
         return (_GUESS_SCALE * self.target @ self.centroids.T).softmax(1)
 
+    def first(self, images: int) -> Self:
+        """No more than so many images of each domain, on the CPU."""
+        source, labels, target = (x[:images].cpu() for x in (self.source, self.labels, self.target))
+        return replace(self, source=source, labels=labels, target=target)
+
     def through(self, matrix: Tensor) -> Self:
         """In other coordinates, [D, E]."""
         source, target = (F.normalize(x @ matrix) for x in (self.source, self.target))
         return replace(self, source=source, target=target)
 
-    def beside(self, other: Self, share: float) -> Self:
-        """The same images by two sets of features, of which `other` counts for `share`."""
-
-        def join(ours: Tensor, theirs: Tensor) -> Tensor:
-            return torch.cat([(1 - share) ** 0.5 * ours, share**0.5 * theirs], 1)
-
-        source, target = join(self.source, other.source), join(self.target, other.target)
+    def beside(self, other: Self) -> Self:
+        """The same images by two sets of features, which count equally."""
+        source = F.normalize(torch.cat([self.source, other.source], 1))
+        target = F.normalize(torch.cat([self.target, other.target], 1))
         return replace(self, source=source, target=target)

@@ -18,6 +18,8 @@ _SPREAD = 0.9
 _ITERATIONS = 20
 _ONE_WAY_WEIGHT = 0.05
 _SEARCH_ROWS = 512
+_NEAR_NEIGHBOURS = 6
+_NEAR_SPREAD = 0.8, 10
 
 
 @dataclass(frozen=True)
@@ -28,16 +30,16 @@ class Graph:
     columns: Tensor
     weights: Tensor
 
-    def spread(self, seeds: Tensor) -> Tensor:
-        """Class probabilities after diffusion from `seeds`. [N, K] -> [N, K]."""
+    def spread(self, seeds: Tensor, reach: float = _SPREAD, turns: int = _ITERATIONS) -> Tensor:
+        """What diffusion from `seeds` leaves at each image. [N, K] -> [N, K]."""
         scores = seeds
-        for _ in range(_ITERATIONS):
+        for _ in range(turns):
             # A sparse product that every device has.
             around = F.embedding_bag(
                 self.columns, scores, self.starts, mode="sum", per_sample_weights=self.weights
             )
-            scores = _SPREAD * around + (1 - _SPREAD) * seeds
-        return F.normalize(scores, p=1)
+            scores = reach * around + (1 - reach) * seeds
+        return scores
 
 
 def neighbour_graph(points: Tensor, neighbours: int) -> Graph:
@@ -60,6 +62,17 @@ def neighbour_graph(points: Tensor, neighbours: int) -> Graph:
         columns=columns[order],
         weights=(scale[rows] * weights * scale[columns])[order],
     )
+
+
+def neighbourly(points: Tensor, values: Tensor) -> Tensor:
+    """Each image's `values` [N, E], averaged over its near neighbours among the same `points`."""
+    averaged = torch.empty_like(values)
+    parts = -(-len(points) // BLOCK_IMAGES)
+    for rows in torch.arange(len(points), device=points.device).tensor_split(parts):
+        seeds = F.pad(values[rows], (0, 1), value=1.0)
+        spread = neighbour_graph(points[rows], _NEAR_NEIGHBOURS).spread(seeds, *_NEAR_SPREAD)
+        averaged[rows] = spread[:, :-1] / spread[:, -1:]
+    return averaged
 
 
 class Neighbourhood:
@@ -87,5 +100,5 @@ class Neighbourhood:
         for source, target, graph in self._blocks:
             known = F.one_hot(self._labels[source], probabilities.shape[1])
             seeds = torch.cat([probabilities[target], known])
-            smoothed[target] = graph.spread(seeds)[: len(target)]
+            smoothed[target] = F.normalize(graph.spread(seeds)[: len(target)], p=1)
         return smoothed

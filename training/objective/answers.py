@@ -1,0 +1,78 @@
+"""Mending the target's labels with a few answers, of which some may be wrong."""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from .discriminant import SCALE, SMOOTHING, Discriminant, cosines
+from .points import Points
+from .propagation import Neighbourhood
+
+UNANSWERED, NONE_OF_THESE = -1, -2
+
+_ROUNDS = 3
+_WRONG_ANSWERS = 0.1
+_RIDGE = 0.3
+_RIDGE_SCALE = 10
+# What the answers' own classifier counts for, when all the labels or none agree with them.
+_WEIGHTS = 0.5, 2.5
+_SCEPTICISM = 0.6
+_KEEP_NAME = 0.5
+_KEEP_LABEL = 0.3
+
+
+def follow(
+    points: Points, labels: Tensor, graph: Neighbourhood, answers: Tensor, *, uneven: bool
+) -> Tensor:
+    """Class probabilities [N, K], from those found without the `answers` [N].
+
+    Clusters are renamed after what their answered images are. Then the discriminant analysis goes
+    on, with the answers as fixed seeds and a classifier fitted to them alone as further evidence.
+    That counts for more, the worse the labels foretold the answers.
+    """
+    rows = (answers >= 0).nonzero().flatten()
+    if not len(rows):
+        return labels
+    target, analysis = points.target, Discriminant(points, uneven=uneven)
+    agreement = (labels[rows].argmax(1) == answers[rows]).float().mean()
+    inverse = torch.linalg.inv(target[rows] @ target[rows].T + _RIDGE * _eye(len(rows), target))
+    foretold = agreement * SCALE * cosines(target[rows], *analysis.fit(labels)[:2])
+    believed = _believed(answers[rows], foretold, inverse, agreement)  # [A, K]
+
+    shares = believed.mean(0)
+    fitted = target @ (target[rows].T @ inverse @ (believed - shares)) + _RIDGE * shares
+    evidence = (_WEIGHTS[1] + agreement * (_WEIGHTS[0] - _WEIGHTS[1])) * _RIDGE_SCALE * fitted
+    names = F.normalize(labels[rows].T @ believed + _KEEP_NAME * _eye(points.classes, target), p=1)
+    renamed = (labels @ names + 0.02).log()
+    p: Tensor = (renamed + evidence).softmax(1).index_copy(0, rows, believed)
+    evidence = evidence + _KEEP_LABEL * renamed + (believed.sum(0) + 1).log()
+    for _ in range(_ROUNDS):
+        own = (SCALE * cosines(target, *analysis.fit(p)[:2]) + evidence).softmax(1)
+        own[rows] = believed
+        p = own.lerp(graph.propagate(own), SMOOTHING).index_copy(0, rows, believed)
+    return p
+
+
+def _believed(answers: Tensor, foretold: Tensor, inverse: Tensor, agreement: Tensor) -> Tensor:
+    """Each answered image's class by Bayes' rule, from the `foretold` logits and other answers.
+
+    An answer yields only where both speak against it, and the labels have proved mostly right.
+    """
+    classes = foretold.shape[1]
+    given = F.one_hot(answers, classes).float()
+    centred = given - given.mean(0)
+    left_out = centred - inverse @ centred / inverse.diagonal()[:, None]
+    expected = (_SCEPTICISM * (foretold + _RIDGE_SCALE * left_out)).softmax(1)
+    expected = agreement * expected + (1 - agreement) / classes
+    likelihood = given * (1 - _WRONG_ANSWERS) + (1 - given) * _WRONG_ANSWERS / (classes - 1)
+    return F.normalize(expected * likelihood, p=1)
+
+
+def answer_loss(log_p: Tensor, labels: Tensor, answers: Tensor) -> Tensor:
+    """Cross-entropy with `labels` [N, K] over the answered images of a batch."""
+    answered = answers >= 0
+    return -((labels * log_p).sum(1) * answered).sum() / answered.sum().clamp(min=1)
+
+
+def _eye(size: int, like: Tensor) -> Tensor:
+    return torch.eye(size, device=like.device)
