@@ -1,0 +1,1 @@
+"""Asking the user about a run's images: which ones, the page, and the file of answers."""

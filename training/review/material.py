@@ -1,0 +1,80 @@
+"""`review.npz`: what a review needs of a run, so that it starts at once and without torch."""
+
+import io
+import json
+import zipfile
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+
+from serving.errors import InputError, check_format
+
+from ..assess.predicted import Array, Predicted
+from ..files.atomic import write_bytes
+
+FORMAT = 1
+MOST_IMAGES = 8192
+EXAMPLES = 3
+
+_LIKELIEST = 10
+
+
+@dataclass(frozen=True, kw_only=True)
+class Material:
+    """About the target, or a uniform sample of it if it is large."""
+
+    classes: list[str]
+    paths: list[str]
+    examples: list[list[str]]
+    """Typical source images of each class."""
+    given: dict[str, str]
+    """The answers that the run was trained with, by path."""
+    places: Array
+    """A unit vector for each image; images that are alike are close."""
+    likeliest: Array
+    """Class numbers, [images, 10 at most]."""
+    likelihoods: Array
+    unknown: Array
+    """Whether the model turns each image away."""
+
+    @classmethod
+    def of(
+        cls, p: Predicted, places: Array, examples: list[list[str]], given: dict[str, str]
+    ) -> Self:
+        """Of the first images of `p`, which is in a random order: as many as there are `places`."""
+        probabilities = p.probabilities[: len(places)]
+        likeliest = np.argsort(-probabilities, 1, kind="stable")[:, :_LIKELIEST]
+        return cls(
+            classes=list(p.classes),
+            paths=list(p.domain.paths[: len(places)]),
+            examples=examples,
+            given=given,
+            places=places.astype(np.float16),
+            likeliest=likeliest.astype(np.int32),
+            likelihoods=np.take_along_axis(probabilities, likeliest, 1).astype(np.float16),
+            unknown=np.zeros(len(places), bool) if p.unknown is None else p.unknown[: len(places)],
+        )
+
+    def save(self, file: Path) -> None:
+        arrays = {key: x for key, x in vars(self).items() if isinstance(x, np.ndarray)}
+        rest = {"format": FORMAT} | {key: x for key, x in vars(self).items() if key not in arrays}
+        content = io.BytesIO()
+        np.savez(content, text=np.frombuffer(json.dumps(rest).encode(), np.uint8), **arrays)  # type: ignore[arg-type]
+        write_bytes(file, content.getbuffer())
+
+    @classmethod
+    def load(cls, file: Path) -> Self:
+        try:
+            with file.open("rb") as stream, np.load(stream, allow_pickle=False) as stored:
+                arrays = dict(stored)
+            rest = json.loads(arrays.pop("text").tobytes())
+            check_format(rest.pop("format"), FORMAT, file)
+            return cls(**rest, **arrays)
+        except InputError:
+            raise
+        except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
+            raise InputError(
+                f"{file} is damaged. Remove it, and the review will work it out again."
+            ) from error
