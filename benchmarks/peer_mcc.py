@@ -21,7 +21,7 @@ from training.engine.hardware import choose_hardware
 from training.engine.ranks import World
 from training.events import ignore
 from training.run.domains import check_domains, find_domains
-from training.run.train import make_reader
+from training.run.stage import make_reader
 
 SEEDS = 3
 
@@ -45,7 +45,9 @@ def run_task(office: Path, source: str, target: str) -> list[Result]:
     classes = task.source.classes
     reader = make_reader(config, classes, choose_hardware("cpu", "auto"), World(), ignore)
     task = check_domains(task, config, reader.store, ignore)
-    xs, xt = (Feed(reader).open(d).views()[:, 0].numpy() for d in (task.source, task.target))
+    xs, xt = (
+        Feed(reader).open(d).views(reader.network)[:, 0].numpy() for d in (task.source, task.target)
+    )
     ys, yt = (label_indexes(d, classes) for d in (task.source, task.target))
     domains = np.r_[np.ones(len(xs), int), -np.ones(len(xt), int)]
     results = []

@@ -40,7 +40,7 @@ class ExportResult:
     model: Path
     precision: str
     agreement: float
-    """The percentage of checked images that get the checkpoint's top label."""
+    """The percentage of checked images that get the checkpoint's label, and its "none of these"."""
     checked_images: int
     size_bytes: int
     images_per_second: float
@@ -93,7 +93,8 @@ def export_onnx(
         engine = Engine(temporary, "auto" if precision == "fp16" else "cpu")
         outputs = network.classify(checkpoint_features(network, checked, cache))
         expected = (outputs.logits / temperature).softmax(1).numpy()
-        parity = compare(engine, [sample.pixels for sample in checked], expected)
+        pixels = [sample.pixels for sample in checked]
+        parity = compare(engine, pixels, expected, network.unknown(outputs).numpy())
         if parity.agreement < needed:
             raise SrdcError(
                 f"The {precision} model gives the checkpoint's label on {parity.agreement:.1f}% of "
@@ -130,7 +131,7 @@ def _build(
     elif precision == "int8":
         model = quantise(model, images)
         error = (TrunkSession(model.SerializeToString()).pool(images) - exact.pool(images)).mean(0)
-    add_head(model, network.head, temperature, error)
+    add_head(model, network, temperature, error)
     return model, temperature
 
 

@@ -2,10 +2,12 @@
 
 import numpy as np
 import onnx
+import torch
 from onnx import TensorProto, helper, numpy_helper
 from torch import Tensor
 
-from training.model.network import Basis, Head
+from training.model.gate import SHARPNESS, Gate
+from training.model.network import Basis, Network
 from training.model.trunk import OUTPUT, quiet
 
 
@@ -30,16 +32,18 @@ class _Builder:
         )
 
 
-def add_head(model: onnx.ModelProto, head: Head, temperature: float, error: Tensor | None) -> None:
+def add_head(
+    model: onnx.ModelProto, network: Network, temperature: float, error: Tensor | None
+) -> None:
     """Make a trunk the whole model. `error` is by how much its features are off on average."""
     del model.graph.output[:]
-    node, x = _Builder(model.graph), OUTPUT
+    node, head, x = _Builder(model.graph), network.head, OUTPUT
     if error is not None:
         x = node("Sub", "head.corrected", x, error)
     if isinstance(head.basis, Basis):
         x = node("Sub", "head.centred", x, head.basis.mean)
         x = node("MatMul", "head.components", x, head.basis.axes)
-    norm, classifier = head.norm, head.classifier
+    pooled, norm, classifier = x, head.norm, head.classifier
     assert norm.running_mean is not None and norm.running_var is not None
     x = node("Gemm", "head.projected", x, head.project.weight, head.project.bias, transB=1)
     statistics = norm.weight, norm.bias, norm.running_mean, norm.running_var
@@ -49,6 +53,26 @@ def add_head(model: onnx.ModelProto, head: Head, temperature: float, error: Tens
     node("Softmax", "probabilities", node("Gemm", "head.logits", x, *softened, transB=1))
     node.output("probabilities", classifier.out_features)
     node.output("embedding", norm.num_features)
+    if network.gate:
+        _add_gate(node, network.gate, pooled)
+
+
+def _add_gate(node: _Builder, gate: Gate, pooled: str) -> None:
+    x = node("Div", "gate.scaled", node("Sub", "gate.centred", pooled, gate.origin), gate.deviation)
+    columns = torch.tensor([1])
+    length = node(
+        "Max", "gate.length", node("ReduceL2", "gate.norm", x, columns), torch.tensor(1e-12)
+    )
+    unit = node("Div", "gate.unit", x, length)
+
+    def nearest(name: str, prototypes: Tensor) -> str:
+        cosines = node("MatMul", f"gate.{name}", unit, prototypes.T)
+        return node("ReduceMax", f"gate.nearest_{name}", cosines, columns, keepdims=0)
+
+    against = node("Max", "gate.against", nearest("strangers", gate.strangers), gate.floor)
+    margin = node("Sub", "gate.margin", against, nearest("known", gate.known))
+    node("Sigmoid", "unknown", node("Mul", "gate.logit", margin, torch.tensor(SHARPNESS)))
+    node.output("unknown")
 
 
 def to_half(trunk: onnx.ModelProto) -> onnx.ModelProto:

@@ -6,7 +6,7 @@ from itertools import cycle
 
 import numpy as np
 
-from serving.engine import Engine, Floats
+from serving.engine import UNKNOWN_ABOVE, Engine, Floats
 from serving.parallel import ordered_map
 from serving.preprocess import Pixels
 
@@ -22,14 +22,19 @@ class Parity:
     images_per_second: float
 
 
-def compare(engine: Engine, images: list[Pixels], expected: Floats) -> Parity:
+def compare(engine: Engine, images: list[Pixels], expected: Floats, unknown: Floats) -> Parity:
     """The images go through in batches of several sizes, since a graph can be right for one."""
     batches, start, sizes = [], 0, cycle(_BATCH_SIZES)
     while start < len(images):
         batches.append(np.stack(images[start : (start := start + next(sizes))]))
-    found = np.concatenate([p for p, _ in ordered_map(engine.run, batches, engine.threads)])
+    outputs = zip(*ordered_map(engine.run, batches, engine.threads), strict=True)
+    found, _, flags = map(np.concatenate, outputs)
+    turned_away = unknown > UNKNOWN_ABOVE
+    # The nearest class of an image that both turn away is anyone's guess, and no one's answer.
+    same = (found.argmax(1) == expected.argmax(1)) | turned_away
+    same &= (flags > UNKNOWN_ABOVE) == turned_away
     return Parity(
-        agreement=100 * float(np.mean(found.argmax(1) == expected.argmax(1))),
+        agreement=100 * float(same.mean()),
         largest_gap=float(np.abs(found - expected).max()),
         images_per_second=_speed(engine, images[0]),
     )

@@ -1,6 +1,5 @@
 """The target images that an export is calibrated and checked on."""
 
-import csv
 import random
 from contextlib import suppress
 from itertools import islice
@@ -15,8 +14,8 @@ from serving.parallel import ordered_map
 from serving.preprocess import Pixels, Preprocess
 from serving.session import usable_cores
 from training.data.screening import file_digest
-from training.files.tables import unguard
 from training.run.folder import Run
+from training.run.reviewing import predicted_paths
 
 
 class Sample(NamedTuple):
@@ -33,7 +32,7 @@ def target_images(run: Run, folder: Path | None, preprocess: Preprocess, most: i
             return Sample(preprocess.load(path), file_digest(path))
         return None
 
-    paths = list(require_images([str(folder)])) if folder else _trained_on(run)
+    paths = list(require_images([str(folder)])) if folder else predicted_paths(run)
     random.Random(0).shuffle(paths)
     return list(islice(filter(None, ordered_map(read, paths, usable_cores())), most))
 
@@ -43,13 +42,3 @@ def made_up_images(preprocess: Preprocess, count: int) -> list[Sample]:
     rng = np.random.default_rng(0)
     patches = (rng.integers(256, size=(8, 8, 3), dtype=np.uint8) for _ in range(count))
     return [Sample(preprocess.load(patch)) for patch in patches]
-
-
-def _trained_on(run: Run) -> list[str]:
-    try:
-        with run.predictions.open(
-            encoding="utf-8-sig", errors="surrogateescape", newline=""
-        ) as file:
-            return [unguard(row[0]) for row in csv.reader(file) if row][1:]
-    except (OSError, csv.Error):
-        return []

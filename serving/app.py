@@ -75,6 +75,7 @@ def create_app(engine: Engine, *, max_body_bytes: int, max_queue: int) -> FastAP
                 "format": int(engine.props["srdc.format"]),
                 "precision": engine.props.get("srdc.precision"),
                 "device": engine.device,
+                "unknown": engine.turns_away,
             }
         )
 

@@ -14,7 +14,11 @@ from .preprocess import Pixels
 from .session import open_session, usable_cores
 
 Floats = NDArray[np.float32]
-Score = tuple[Floats, Floats] | ImageError
+Outputs = tuple[Floats, Floats, Floats]
+"""Probabilities, embeddings, and a value that is above `UNKNOWN_ABOVE` for "none of these"."""
+Score = Outputs | ImageError
+
+UNKNOWN_ABOVE = 0.5
 
 # On a CPU, one image's activations stay in the core's cache and a larger batch's do not.
 _BATCH_SIZE = {"cpu": 1, "cuda": 32}
@@ -27,13 +31,15 @@ class Scorer(ABC):
     metadata: Metadata
     batch_size: int
     threads: int
+    turns_away: bool
+    """Whether it can say "none of these"."""
 
     @abstractmethod
-    def run(self, pixels: Pixels) -> tuple[Floats, Floats]:
-        """Probabilities [batch, classes] and embeddings [batch, width] of preprocessed images."""
+    def run(self, pixels: Pixels) -> Outputs:
+        """Of preprocessed images: [batch, classes], [batch, width] and [batch]."""
 
     def score(self, images: Sequence[ImageSource]) -> list[Score]:
-        """For each image of one batch: its probabilities and embedding, or why it has none."""
+        """For each image of one batch: its outputs, or why it has none."""
         loaded: list[Pixels | ImageError] = []
         for image in images:
             try:
@@ -65,6 +71,8 @@ class Engine(Scorer):
         self.batch_size = batch_size or _BATCH_SIZE[self.device]
         self.threads = threads or min(usable_cores(), _MAX_THREADS[self.device])
         self._check_signature()
+        self.turns_away = any(node.name == "unknown" for node in self.session.get_outputs())
+        self._outputs = ["probabilities", "embedding", *["unknown"] * self.turns_away]
 
     def _check_signature(self) -> None:
         crop = self.metadata.preprocess.crop
@@ -77,9 +85,14 @@ class Engine(Scorer):
         ):
             raise InputError(f"{self.model} does not match its own metadata. Export it again.")
 
-    def run(self, pixels: Pixels) -> tuple[Floats, Floats]:
+    def run(self, pixels: Pixels) -> Outputs:
+        count = len(pixels)
+        if self.device == "cuda":
+            # cuDNN searches for its algorithms again at each new shape, so there are only a few.
+            size = min(1 << (count - 1).bit_length(), max(count, self.batch_size))
+            pixels = np.concatenate([pixels, np.repeat(pixels[-1:], size - count, 0)])
         try:
-            outputs = self.session.run(["probabilities", "embedding"], {"image": pixels})
+            outputs = [x[:count] for x in self.session.run(self._outputs, {"image": pixels})]
         except Exception as error:
             raise SrdcError(
                 f"{self.model} failed on {self.device} ({first_line(error)}). "
@@ -87,4 +100,8 @@ class Engine(Scorer):
             ) from error
         if not np.isfinite(outputs[0]).all():
             raise SrdcError(f"{self.model} gives non-finite output. Export it again, in fp32.")
-        return outputs[0], outputs[1]
+        return (
+            outputs[0],
+            outputs[1],
+            outputs[2] if self.turns_away else np.zeros(count, np.float32),
+        )

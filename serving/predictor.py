@@ -10,7 +10,7 @@ import numpy as np
 from PIL import Image
 
 from .decode import ImageSource
-from .engine import Engine, Score
+from .engine import UNKNOWN_ABOVE, Engine, Score
 from .errors import ImageError, InputError
 from .parallel import batched, ordered_map
 
@@ -28,6 +28,8 @@ class Prediction:
     """The likeliest (label, confidence) pairs, best first."""
     unsure: bool = False
     """Whether the confidence is under the `min_confidence` asked for."""
+    unknown: bool = False
+    """Whether the image is of none of the classes; `label` is then only the nearest of them."""
     error: str | None = None
     """Why the image could not be read."""
 
@@ -41,6 +43,7 @@ class Prediction:
             "confidence": self.confidence,
             "top": [{"label": label, "confidence": value} for label, value in self.top],
             "unsure": self.unsure,
+            "unknown": self.unknown,
         }
 
 
@@ -52,8 +55,10 @@ def describe(
     order = np.argsort(-score[0], kind="stable")[:top_k]
     top = tuple((classes[k], float(score[0][k])) for k in order)
     label, confidence = top[0]
-    unsure = confidence < min_confidence
-    return Prediction(path=path, label=label, confidence=confidence, top=top, unsure=unsure)
+    unsure, unknown = confidence < min_confidence, bool(score[2] > UNKNOWN_ABOVE)
+    return Prediction(
+        path=path, label=label, confidence=confidence, top=top, unsure=unsure, unknown=unknown
+    )
 
 
 def stream(

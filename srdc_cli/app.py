@@ -11,6 +11,7 @@ from .exits import guarded
 from .export import export
 from .inspect import inspect
 from .predict import predict
+from .review import review
 from .serve import serve
 from .train import train
 
@@ -21,5 +22,6 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (demo, inspect, train, evaluate, export, predict, serve, benchmark, cache, doctor):
+_MAIN_JOB = demo, inspect, train, review, evaluate, export, predict, serve
+for command in (*_MAIN_JOB, benchmark, cache, doctor):
     app.command()(guarded(command))

@@ -47,9 +47,15 @@ def evaluate(
     elif result["accuracy"] is not None:
         rows = ((name, f"{value:.1f}%") for name, value in result["per_class"].items())
         print_table(("Class", "Accuracy"), rows)
+        low, high = result["accuracy_interval"]
         print(f"\nAccuracy: {result['accuracy']:.1f}% of {result['images']} images")
+        print(f"95% interval: {low:.1f}% to {high:.1f}%")
         print(f"Mean-class accuracy: {result['mean_class_accuracy']:.1f}%")
         print(f"Calibration error: {result['calibration_error']:.1f} points")
+        if result["turned_away"] is not None:
+            print(f"Turned away as none of the classes: {result['turned_away']:.1f}% of all images")
+        if result["hos"] is not None:
+            print(f"HOS: {result['hos']:.1f}")
     if result["skipped"]:
         say(f"{result['skipped']} files could not be read.", "yellow")
         raise Exit(SOME_UNREADABLE)

@@ -29,7 +29,8 @@ RuntimeBatch = Annotated[
 Threads = Annotated[int | None, Option(min=1, help="Threads that decode and run images.")]
 
 Preset = Annotated[
-    str | None, Option(help="paper, fast or auto (the default: paper on a CUDA GPU, else fast).")
+    str | None,
+    Option(help="fast, full, paper or auto (the default: full on a CUDA GPU, else fast)."),
 ]
 Backbone = Annotated[str | None, Option(help="A torchvision ResNet or any timm model.")]
 Weights = Annotated[

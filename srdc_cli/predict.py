@@ -68,9 +68,8 @@ def predict(
     if sorter := sort_into and Sorter(sort_into, engine.metadata.classes, link=link):
         images = sorter.inputs(images)
     by_ending = Format.__members__.get(out.suffix[1:].lower()) if out else None
-    rows = RowFormat(
-        form or by_ending or Format.table, engine.metadata.classes, top_k, min_confidence > 0
-    )
+    marks = min_confidence > 0, engine.turns_away
+    rows = RowFormat(form or by_ending or Format.table, engine.metadata.classes, top_k, *marks)
     unreadable = 0
     with _output(out, rows.is_csv) as output, display() as listener:
         output.write(rows.header())

@@ -12,8 +12,10 @@ _WIDEST_LABEL = 30
 
 
 class RowFormat:
-    def __init__(self, form: str, classes: Sequence[str], top_k: int, marks_unsure: bool) -> None:
-        self._form, self._marks_unsure = form, marks_unsure
+    def __init__(
+        self, form: str, classes: Sequence[str], top_k: int, marks_unsure: bool, marks_unknown: bool
+    ) -> None:
+        self._form, self._marks_unsure, self._marks_unknown = form, marks_unsure, marks_unknown
         self._ranks = min(top_k, len(classes))
         self._width = min(_WIDEST_LABEL, max(map(len, ("label", *classes))))
         self.is_csv = form == "csv"
@@ -26,9 +28,8 @@ class RowFormat:
         others = (
             f"{name}_{n}" for n in range(2, self._ranks + 1) for name in ("label", "confidence")
         )
-        return csv_line(
-            ("path", "label", "confidence", *others, *["unsure"] * self._marks_unsure, "error")
-        )
+        last = *["unsure"] * self._marks_unsure, "error", *["unknown"] * self._marks_unknown
+        return csv_line(("path", "label", "confidence", *others, *last))
 
     def line(self, result: Prediction) -> str:
         if self._form == "jsonl":
@@ -37,14 +38,16 @@ class RowFormat:
 
     def _csv(self, result: Prediction) -> str:
         top = [cell for label, value in result.top for cell in (label, round(value, 6))]
-        unsure = ["" if result.error else str(result.unsure).lower()] * self._marks_unsure
-        return csv_line(
-            (result.path, *(top or [""] * 2 * self._ranks), *unsure, result.error or "")
+        unsure, unknown = (
+            "" if result.error else str(x).lower() for x in (result.unsure, result.unknown)
         )
+        last = *[unsure] * self._marks_unsure, result.error or "", *[unknown] * self._marks_unknown
+        return csv_line((result.path, *(top or [""] * 2 * self._ranks), *last))
 
     def _table(self, result: Prediction) -> str:
         if result.error:
             return f"{'-':{self._width}}  {'error':>10}  {result.path}: {result.error}"
-        notes = ["unsure"] * result.unsure + [f"{label} {p:.1%}" for label, p in result.top[1:]]
+        notes = ["unknown: none of these"] * result.unknown + ["unsure"] * result.unsure
+        notes += [f"{label} {p:.1%}" for label, p in result.top[1:]]
         tail = f"  ({', '.join(notes)})" if notes else ""
         return f"{result.label:{self._width}}  {result.confidence:10.1%}  {result.path}{tail}"

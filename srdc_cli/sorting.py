@@ -13,7 +13,7 @@ from serving.errors import InputError
 from serving.predictor import Prediction
 from training.files.atomic import replacing, writing
 
-_UNSURE = "unsure"
+_UNSURE, _UNKNOWN = "unsure", "unknown"
 
 _LONGEST_NAME_BYTES = 200
 # What some system forbids in a name, and the dots that would hide it or lead out of the folder.
@@ -21,17 +21,17 @@ _UNSAFE = re.compile(r'[\x00-\x1f\x7f/\\:*?"<>|]|^\.+|[. ]+$')
 
 
 class Sorter:
-    """Puts images in `folder/CLASS/`, or if unsure in `folder/unsure/CLASS/`."""
+    """Puts images in `folder/CLASS/`, `folder/unsure/CLASS/` or `folder/unknown/`."""
 
     def __init__(self, folder: Path, classes: Sequence[str], *, link: bool) -> None:
         if os.path.lexists(folder) and not folder.is_dir():
             raise InputError(f"{folder} is a file. Give --sort-into a folder.")
         self._folder, self._link = folder, link
-        self._names, self._unsure = _folder_names(classes)
+        self._names, self._unsure, self._unknown = _folder_names(classes)
         self._owners: dict[tuple[int, int], str] = {}
         self._folders: dict[tuple[Path, str], Path] = {}
         self._taken: Counter[Path] = Counter()
-        self._placed = self._there = self._doubted = 0
+        self._placed = self._there = self._doubted = self._turned_away = 0
 
     def inputs(self, images: Iterable[str]) -> list[str]:
         """All of them before any is copied, and without what an earlier sorting put among them."""
@@ -48,8 +48,10 @@ class Sorter:
             return
         source = Path(result.path)
         with writing(self._folder):
-            parent = self._subfolder(self._folder, self._unsure) if result.unsure else self._folder
-            wanted = self._subfolder(parent, self._names[result.label]) / source.name
+            unsure = result.unsure and not result.unknown
+            parent = self._subfolder(self._folder, self._unsure) if unsure else self._folder
+            name = self._unknown if result.unknown else self._names[result.label]
+            wanted = self._subfolder(parent, name) / source.name
             while True:
                 self._taken[wanted] += 1
                 path = _numbered(wanted, self._taken[wanted])
@@ -59,13 +61,17 @@ class Sorter:
                 if self._create(source, path):
                     self._placed += 1
                     break
-        self._doubted += result.unsure
+        self._doubted += unsure
+        self._turned_away += result.unknown
 
     def summary(self) -> str:
         there = f", where {self._there} more already were" if self._there else ""
-        unsure = f" {self._doubted} are in {self._folder / self._unsure}." if self._doubted else ""
+        counts = (self._doubted, self._unsure), (self._turned_away, self._unknown)
+        apart = "".join(
+            f" {count} are in {self._folder / name}." for count, name in counts if count
+        )
         verb = "Linked" if self._link else "Copied"
-        return f"{verb} {self._placed} images into {self._folder}{there}.{unsure}"
+        return f"{verb} {self._placed} images into {self._folder}{there}.{apart}"
 
     def _subfolder(self, parent: Path, name: str) -> Path:
         """Never a link, which may lead anywhere, nor another's on a disk that ignores case."""
@@ -98,8 +104,8 @@ class Sorter:
         return True
 
 
-def _folder_names(classes: Sequence[str]) -> tuple[dict[str, str], str]:
-    """A folder's name for each class, and for the unsure. A class keeps its own if that is safe."""
+def _folder_names(classes: Sequence[str]) -> tuple[dict[str, str], str, str]:
+    """For each class, the unsure and the unknown. A class keeps its own name if that is safe."""
     taken = {name for name in classes if _safe(name) == name}
 
     def free(name: str) -> str:
@@ -108,7 +114,7 @@ def _folder_names(classes: Sequence[str]) -> tuple[dict[str, str], str]:
         return chosen
 
     names = {name: name if _safe(name) == name else free(_safe(name)) for name in classes}
-    return names, free(_UNSURE)
+    return names, free(_UNSURE), free(_UNKNOWN)
 
 
 def _safe(name: str) -> str:

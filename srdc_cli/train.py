@@ -1,6 +1,5 @@
 """`srdc train`."""
 
-import shlex
 from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated
@@ -26,6 +25,13 @@ def train(
         float | None,
         Option(metavar="SHARE", help="Split this share of the target off as the test."),
     ] = None,
+    labels: Annotated[
+        str | None,
+        Option(metavar="FILE", help="Classes of a few target images, as `srdc review` writes."),
+    ] = None,
+    unknown: Annotated[
+        bool, Option("--unknown", help="Expect images of none of the classes, and say which.")
+    ] = False,
     data_root: options.DataRoot = None,
     path_column: options.PathColumn = None,
     label_column: options.LabelColumn = None,
@@ -54,6 +60,7 @@ def train(
     import training
     from training.config.settings import gather_flags, read_settings, resolve
     from training.events import ignore
+    from training.files.commands import command
     from training.run.folder import run_to_resume
 
     from . import launch
@@ -64,6 +71,8 @@ def train(
         target=target,
         test=test,
         holdout=holdout,
+        labels=labels,
+        unknown=unknown or None,
         data_root=data_root,
         path_column=path_column,
         label_column=label_column,
@@ -90,8 +99,14 @@ def train(
     if as_json:
         print_json(asdict(result))
         return
-    print(printable(f"Run: {result.run} (epoch {result.kept_epoch} of {result.epochs} kept)"))
+    kept = f"epoch {result.kept_epoch} of {result.epochs}" if result.kept_epoch else "first stage"
+    print(printable(f"Run: {result.run} ({kept} kept)"))
+    low, high = result.estimated_range
+    print(f"Verdict: {result.verdict}. Estimated accuracy: {low:.0f}% to {high:.0f}%.")
+    for reason in result.reasons:
+        print(printable(f"  - {reason}"))
     for name, accuracy in (("Target", result.target_accuracy), ("Test", result.test_accuracy)):
         if accuracy is not None:
             print(f"{name} accuracy: {accuracy:.1f}%")
-    say(f"Next: srdc predict FOLDER --model {shlex.quote(str(result.run))}")
+    onwards = command("srdc", "predict", "FOLDER", "--model", result.run)
+    say(f"Next: {result.next_step or onwards}")

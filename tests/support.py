@@ -22,7 +22,7 @@ from training.engine.loop import Trainer
 from training.engine.ranks import World
 from training.events import ignore
 from training.run.domains import check_domains, find_domains
-from training.run.train import make_reader
+from training.run.stage import make_reader
 
 CLASSES = ("blue", "green", "red")
 TINY_SETTINGS = {

@@ -11,6 +11,7 @@ from ..data.domain import Domain
 from ..data.labels import label_indexes
 
 _CALIBRATION_BINS = 15
+_Z = 1.959964
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -18,6 +19,7 @@ class Scores:
     """Percentages, over the images whose class the model knows."""
 
     accuracy: float
+    accuracy_interval: tuple[float, float]
     mean_class_accuracy: float
     per_class: dict[str, float]
     calibration_error: float
@@ -34,6 +36,7 @@ def score(probabilities: NDArray[Any], domain: Domain, classes: Sequence[str]) -
     per_class = {classes[k]: 100 * float(right[truth == k].mean()) for k in np.unique(truth)}
     return Scores(
         accuracy=100 * float(right.mean()),
+        accuracy_interval=wilson_interval(int(right.sum()), len(right)),
         mean_class_accuracy=float(np.mean(list(per_class.values()))),
         per_class=per_class,
         calibration_error=calibration_error(probabilities.max(1)[known], right),
@@ -45,3 +48,25 @@ def calibration_error(confidences: NDArray[Any], right: NDArray[np.bool_]) -> fl
     """Expected calibration error: the mean gap between confidence and accuracy, over bins."""
     bins = np.minimum((confidences * _CALIBRATION_BINS).astype(int), _CALIBRATION_BINS - 1)
     return 100 * float(np.abs(np.bincount(bins, confidences - right)).sum()) / len(right)
+
+
+def wilson_interval(right: int, total: int) -> tuple[float, float]:
+    """In percent, at 95%: where the accuracy lies, if `right` of a uniform sample were."""
+    share, spread = right / total, _Z**2 / total
+    middle = (share + spread / 2) / (1 + spread)
+    half = (spread * (share * (1 - share) + spread / 4)) ** 0.5 / (1 + spread)
+    return 100 * max(0.0, min(share, middle - half)), 100 * min(1.0, max(share, middle + half))
+
+
+def harmonic_open_score(
+    labels: NDArray[Any], unknown: NDArray[Any], domain: Domain, classes: Sequence[str]
+) -> float | None:
+    """HOS: of the known classes' mean accuracy, and the share of the others that is turned away."""
+    truth = label_indexes(domain, classes)
+    strangers = (truth < 0) & np.array([label is not None for label in domain.labels])
+    if not (strangers.any() and (truth >= 0).any()):
+        return None
+    right = (labels == truth) & ~unknown
+    known = float(np.mean([right[truth == k].mean() for k in np.unique(truth[truth >= 0])]))
+    turned_away = float(unknown[strangers].mean())
+    return 200 * known * turned_away / (known + turned_away) if known and turned_away else 0.0

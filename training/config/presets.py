@@ -4,6 +4,8 @@ from typing import Any
 
 from serving.errors import InputError, suggest
 
+from .cuda import cuda_fault
+
 PRESETS: dict[str, dict[str, Any]] = {
     "paper": {"deep_scaling": "adaptive"},
     "fast": {
@@ -34,14 +36,44 @@ PRESETS: dict[str, dict[str, Any]] = {
         "mcc_weight": 3.0,
     },
 }
+PRESETS["full"] = PRESETS["fast"] | {
+    "guide": "tf_efficientnet_lite2",
+    "backbone": "tf_efficientnet_lite0",
+    "image_size": 128,
+    "freeze_backbone": False,
+    "frozen_share": 0.02,
+    "freeze_depthwise": True,
+    "bottleneck": 256,
+    "augmentation": "strong",
+    "epochs": 10,
+    "min_steps": 40,
+    "batch_size": 32,
+    "optimiser": "adamw",
+    "learning_rate": 0.003,
+    "backbone_learning_rate": 0.0006,
+    "weight_decay": 0.01,
+    "average": 0.95,
+    "warmup": 0.4,
+    "discriminant_rounds": 6,
+    "anchor": 0.0,
+    "workers": 0,
+}
+_FULL_ON_A_GPU = {"backbone": "tf_efficientnet_lite2", "image_size": 0, "workers": 8}
+
+
+def preset_settings(name: str, device: str) -> dict[str, Any]:
+    name = resolve_preset(name, device)
+    return PRESETS[name] | (_FULL_ON_A_GPU if name == "full" and _is_cuda(device) else {})
+
+
+def _is_cuda(device: str) -> bool:
+    return device in ("auto", "cuda") and not cuda_fault()
 
 
 def resolve_preset(name: str, device: str) -> str:
-    """auto is paper where training will run on a CUDA GPU, and fast elsewhere."""
+    """auto is full where training will run on a CUDA GPU, and fast elsewhere."""
     if name == "auto":
-        import torch
-
-        return "paper" if device in ("auto", "cuda") and torch.cuda.is_available() else "fast"
+        return "full" if _is_cuda(device) else "fast"
     if name not in PRESETS:
         raise InputError(f"Unknown preset '{name}'. {suggest(name, ['auto', *PRESETS])}")
     return name

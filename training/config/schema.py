@@ -7,7 +7,7 @@ from typing import Any, Self
 
 from serving.errors import InputError, suggest
 
-from .presets import PRESETS, resolve_preset
+from .presets import preset_settings
 
 METHODS = ("srdc", "source-only", "oracle", "dann", "mcd", "mcc")
 _CHOICES = {
@@ -17,18 +17,28 @@ _CHOICES = {
     "deep_scaling": ("fixed", "adaptive"),
     "lambda_scales": ("adaptation", "source"),
     "select": ("information", "last"),
+    "augmentation": ("crop", "strong"),
+    "optimiser": ("sgd", "adamw"),
 }
 # Every other number must be at least 0.
 _RANGES = {
     **dict.fromkeys(("epochs", "views", "neighbours", "bottleneck"), (1, math.inf)),
     **dict.fromkeys(("anchor", "crop_share", "kmeans_mix", "max_bad_share", "momentum"), (0, 1)),
     **dict.fromkeys(("holdout", "warmup", "zoom"), (0, 0.95)),
+    **dict.fromkeys(("colour", "discolour", "frozen_share"), (0, 1)),
+    "average": (0, 0.9999),
+    "turn": (0, 180),
     "batch_size": (2, math.inf),
     "depths": (1, 4),
     "image_size": (0, 2048),
     "mcc_temperature": (0.01, math.inf),
     "seed": (0, 2**32 - 1),
 }
+_SHARED_WITH_GUIDE = (
+    *("source", "target", "test", "holdout", "labels", "unknown", "data_root", "max_bad_share"),
+    *("path_column", "label_column", "seed", "deep_scaling", "estimate_prior"),
+    *("device", "precision", "workers"),
+)
 _TYPE_NAMES: dict[object, str] = {
     str: "text",
     int: "a whole number",
@@ -49,6 +59,10 @@ class TrainConfig:
     """A labelled domain that is scored and never trained on."""
     holdout: float = 0.0
     """The share of the target to split off as the test set."""
+    labels: str = ""
+    """A list of some of the target's images with their classes, to train on as well."""
+    unknown: bool = False
+    """Expect target images of none of the classes, and learn to say so of new ones."""
     data_root: str = ""
     """Where domain names are looked up; empty means $SRDC_DATA, else ./data."""
     path_column: str = ""
@@ -76,6 +90,12 @@ class TrainConfig:
     """Train only the head, on features that are computed once and cached."""
     freeze_batch_norm: bool = False
     """Keep the backbone's pretrained batch statistics while fine-tuning it."""
+    frozen_share: float = 0.0
+    """While fine-tuning, leave alone the first layers that hold this share of the weights."""
+    freeze_depthwise: bool = False
+    """While fine-tuning, leave the depthwise convolutions alone."""
+    guide: str = ""
+    """A backbone to run the fast preset on first. That model is kept unless it is overtaken."""
     depths: int = 1
     """How many depths of the backbone are pooled and joined, the last layer among them."""
     components: int = 0
@@ -85,6 +105,14 @@ class TrainConfig:
     bottleneck: int = 512
     """The width of the embedding."""
 
+    augmentation: str = "crop"
+    """crop: a random square; strong, for fine-tuning: also stretched, turned and recoloured."""
+    turn: float = 20.0
+    """Strong augmentation turns images by up to this many degrees."""
+    colour: float = 0.4
+    """It changes brightness, contrast and saturation by up to this share, and hue a little."""
+    discolour: float = 0.3
+    """It makes this share of the images grey, equalised or solarised."""
     flip: bool = True
     """Mirror training images at random. It hurts on text."""
     zoom: float = 0.0
@@ -98,14 +126,18 @@ class TrainConfig:
     """The fewest steps in an epoch, so that small domains are trained long enough."""
     batch_size: int = 64
     """Images from each domain in a step, over all processes together."""
+    optimiser: str = "sgd"
+    """sgd or adamw."""
     learning_rate: float = 0.01
     """The initial rate of the new layers."""
     backbone_learning_rate: float = 0.001
     """The initial rate of the backbone and the centres."""
     momentum: float = 0.9
-    """Of SGD."""
+    """Of SGD; for AdamW, its first beta."""
     weight_decay: float = 1e-4
-    """Of SGD."""
+    """Of either optimiser."""
+    average: float = 0.0
+    """The decay of a moving average of the weights, which gives the targets and is the model."""
     warmup: float = 0.0
     """The share of the epochs that train on the source alone, before adaptation starts."""
     select: str = "information"
@@ -157,7 +189,7 @@ class TrainConfig:
     precision: str = "auto"
     """auto is bf16 where the hardware has it, fp16 on other GPUs, else fp32."""
     workers: int = 4
-    """Threads that prepare batches of images."""
+    """Threads that prepare batches of images; processes, for strong augmentation."""
     report: bool = True
     """Write report.html."""
 
@@ -180,20 +212,31 @@ class TrainConfig:
             raise InputError(f"crop_share must be 0 or from 0.5 to 1, not {self.crop_share}.")
         if self.test and self.holdout:
             raise InputError("--test and --holdout each give the test set. Use one of them.")
+        if self.labels and not self.adapts:
+            raise InputError(f"{self.method} does not adapt, so it cannot use --labels. Drop one.")
+        if self.optimiser == "adamw" and self.momentum == 1:
+            raise InputError("momentum must be under 1 for adamw.")
         if self.warmup_epochs >= self.epochs:
             raise InputError("The warm-up on the source leaves no epoch to adapt. Raise --epochs.")
 
     @classmethod
     def preset(cls, name: str, /, **settings: Any) -> Self:
-        """The preset `name` (auto, paper or fast), with `settings` laid over it."""
+        """The preset `name` (auto, fast, full or paper), with `settings` laid over it."""
         known = [field.name for field in fields(cls)]
         for key in settings.keys() - set(known):
             raise InputError(f"Unknown setting '{key}'. {suggest(key, known)}")
         for key in ("source", "target"):
             if not settings.get(key):
                 raise InputError(f"No {key} domain is given. Pass --{key} FOLDER.")
-        name = resolve_preset(name, str(settings.get("device", "auto")))
-        return cls(**PRESETS[name] | settings)
+        return cls(**preset_settings(name, str(settings.get("device", "auto"))) | settings)
+
+    def first_stage(self) -> Self | None:
+        """The settings of the run that guides this one, if there is one."""
+        if not self.guide or self.method != "srdc" or self.freeze_backbone:
+            return None
+        kept = {name: getattr(self, name) for name in _SHARED_WITH_GUIDE}
+        weights = self.weights if self.guide == self.backbone else "imagenet"
+        return self.preset("fast", **kept, backbone=self.guide, weights=weights, report=False)
 
     @property
     def adapts(self) -> bool:

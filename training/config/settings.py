@@ -25,7 +25,12 @@ _TYPES = {field.name: field.type for field in fields(TrainConfig)}
 _SRDC_ONLY = (
     *("lambda_scales", "q_gradient", "kmeans_mix", "source_regularisation", "source_selection"),
     *("feature_discrimination", "centre_weight", "centre_scale", "propagation", "neighbours"),
-    *("estimate_prior", "whitening", "discriminant_rounds", "anchor"),
+    *("estimate_prior", "whitening", "discriminant_rounds", "anchor", "guide"),
+)
+_STRONG_ONLY = ("turn", "colour", "discolour")
+_FINE_TUNING_ONLY = (
+    *("freeze_batch_norm", "frozen_share", "freeze_depthwise", "guide", "workers"),
+    *("augmentation", *_STRONG_ONLY),
 )
 
 
@@ -44,7 +49,7 @@ def resolve(
     name = resolve_preset(asked, str(settings.get("device", "auto")))
     config = TrainConfig.preset(name, **settings)
     if settings.keys() < _TYPES.keys():
-        why = " (auto is paper on a CUDA GPU, else fast)" if asked == "auto" else ""
+        why = " (auto is full on a CUDA GPU, else fast)" if asked == "auto" else ""
         listener(Note(f"Preset: {name}{why}.", warning=False))
     elif preset:
         listener(Note(f"The settings file gives every setting, so --preset {preset} adds none."))
@@ -58,7 +63,9 @@ def resolve(
 
 
 def _idle_settings(config: TrainConfig) -> set[str]:
-    idle = {"freeze_batch_norm", "workers"} if config.freeze_backbone else {"views", "anchor"}
+    idle = set(_FINE_TUNING_ONLY) if config.freeze_backbone else {"views", "anchor"}
+    if config.augmentation != "strong":
+        idle.update(_STRONG_ONLY)
     if not config.components:
         idle.add("whitening")
     if not config.propagation:

@@ -1,14 +1,18 @@
 """What the loop reads a domain through: its images, or its frozen features computed once."""
 
-from collections.abc import Sequence
+import warnings
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Protocol
 
 from torch import Tensor
 
+from serving.parallel import ordered_map
+
 from ..data.domain import Domain
-from ..model.folding import folded
+from ..data.strong import Request, StrongLoader, strong_augmentation
+from ..model.network import Network
 from .frozen import Extractor, FrozenFeatures
 from .reader import Reader
 
@@ -16,10 +20,10 @@ from .reader import Reader
 class Inputs(Protocol):
     def __len__(self) -> int: ...
 
-    def batch(self, indexes: Sequence[int], draws: Sequence[int]) -> Tensor:
-        """Training input on the host. Each image's random `draw` decides its augmentation."""
+    def batches(self, requests: Sequence[Request]) -> Iterator[Tensor]:
+        """Training input on the host, ready to be sent."""
 
-    def views(self, *, exact: bool = False) -> Tensor:
+    def views(self, network: Network, *, exact: bool = False) -> Tensor:
         """Pooled features on the device, [images, views, width]; `exact` asks for fp32."""
 
 
@@ -43,18 +47,43 @@ class Feed:
 class Images:
     def __init__(self, reader: Reader, domain: Domain) -> None:
         self._reader, self._domain = reader, domain
+        self._workers = -(-reader.config.workers // 2)  # Two domains are read at a time.
 
     def __len__(self) -> int:
         return len(self._domain)
 
-    def batch(self, indexes: Sequence[int], draws: Sequence[int]) -> Tensor:
-        return self._reader.load(self._domain, indexes, draws)
+    def batches(self, requests: Sequence[Request]) -> Iterator[Tensor]:
+        reader = self._reader
+        if reader.config.augmentation == "strong":
+            return self._strong.batches(requests)
+        return ordered_map(
+            lambda request: reader.hardware.stage(reader.load(self._domain, *request)),
+            requests,
+            self._workers,
+        )
 
-    def views(self, *, exact: bool = False) -> Tensor:
+    def views(self, network: Network, *, exact: bool = False) -> Tensor:
         reader, domain = self._reader, self._domain
         hardware = replace(reader.hardware, precision="fp32") if exact else reader.hardware
-        network, views = folded(reader.network), reader.allocate(len(domain), 1)
+        network, views = reader.surveying(network), reader.allocate(len(domain), 1)
         for rows, share in reader.rounds(domain, f"Features of {domain.name}"):
             pooled = reader.extract(network, hardware, domain, share)
             views[rows, 0] = reader.world.gather(pooled, rows.stop - rows.start)
         return views
+
+    @cached_property
+    def _strong(self) -> StrongLoader:
+        config, preprocess = self._reader.config, self._reader.store.preprocess
+        transform = strong_augmentation(
+            crop=preprocess.crop,
+            zoom=config.zoom,
+            flip=config.flip,
+            turn=config.turn,
+            colour=config.colour,
+            discolour=config.discolour,
+        )
+        warnings.filterwarnings("ignore", "This DataLoader will create")  # The user chose.
+        pinned = self._reader.hardware.device.type == "cuda"
+        return StrongLoader(
+            self._domain, preprocess, transform, workers=self._workers, pinned=pinned
+        )

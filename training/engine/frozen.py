@@ -1,7 +1,7 @@
 """A frozen backbone's features: computed once, by whichever runtime is faster, and cached."""
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -13,6 +13,7 @@ from torch import Tensor
 from serving.preprocess import Pixels
 
 from ..data.domain import Domain
+from ..data.strong import Request
 from ..model.folding import folded
 from ..model.network import Network
 from .hardware import Hardware
@@ -119,13 +120,15 @@ class FrozenFeatures:
             self._views[rows] = reader.world.gather(
                 reader.hardware.send(mine), rows.stop - rows.start
             )
-        self._on_host = self._views.cpu()
+        self._on_host, self._stage = self._views.cpu(), reader.hardware.stage
 
     def __len__(self) -> int:
         return len(self._views)
 
-    def batch(self, indexes: Sequence[int], draws: Sequence[int]) -> Tensor:
-        return self._on_host[torch.tensor(indexes), torch.tensor(draws) % self._views.shape[1]]
+    def batches(self, requests: Sequence[Request]) -> Iterator[Tensor]:
+        for indexes, draws in requests:
+            views = torch.tensor(draws) % self._views.shape[1]
+            yield self._stage(self._on_host[torch.tensor(indexes), views])
 
-    def views(self, *, exact: bool = False) -> Tensor:
+    def views(self, network: Network, *, exact: bool = False) -> Tensor:
         return self._views

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from serving.errors import InputError, SrdcError
 
+from ..config.cuda import cuda_fault
 from .ranks import launched_processes
 
 _DTYPES = {"fp32": torch.float32, "bf16": torch.bfloat16, "fp16": torch.float16}
@@ -30,7 +31,7 @@ class Hardware:
 
     def autocast(self) -> AbstractContextManager[Any]:
         if self.precision == "fp32":
-            return nullcontext()
+            return true_fp32() if self.device.type == "cuda" else nullcontext()
         return torch.autocast(self.device.type, self.dtype)
 
     def scaler(self) -> torch.amp.GradScaler:
@@ -48,13 +49,22 @@ class Hardware:
         return tensor.to(self.device, non_blocking=self.device.type == "cuda")
 
 
+@contextmanager
+def true_fp32() -> Iterator[None]:
+    """By default cuDNN convolves fp32 in TF32, which keeps 10 bits of 23."""
+    allowed, torch.backends.cudnn.allow_tf32 = torch.backends.cudnn.allow_tf32, False
+    try:
+        yield
+    finally:
+        torch.backends.cudnn.allow_tf32 = allowed
+
+
 def choose_device(name: str) -> torch.device:
-    available = {"cuda": torch.cuda.is_available(), "mps": torch.backends.mps.is_available()}
     if name == "auto":
         alone = launched_processes() == 1  # Processes cannot share Apple's GPU.
-        name = "cuda" if available["cuda"] else "mps" if available["mps"] and alone else "cpu"
-    if not available.get(name, True):
-        raise InputError(f"PyTorch cannot use {name} here. Run `srdc doctor`, or use --device cpu.")
+        name = "cuda" if not cuda_fault() else "mps" if not _mps_fault() and alone else "cpu"
+    if fault := cuda_fault() if name == "cuda" else _mps_fault() if name == "mps" else None:
+        raise InputError(f"Cannot use {name}: {fault}. Run `srdc doctor`, or use --device cpu.")
     if name != "cuda":
         return torch.device(name)
     index = int(os.environ.get("LOCAL_RANK", 0))
@@ -63,6 +73,10 @@ def choose_device(name: str) -> torch.device:
             f"There are more processes than GPUs ({torch.cuda.device_count()}). Lower --devices."
         )
     return torch.device("cuda", index)
+
+
+def _mps_fault() -> str | None:
+    return None if torch.backends.mps.is_available() else "PyTorch finds no Apple GPU"
 
 
 def choose_hardware(device_name: str, precision: str) -> Hardware:

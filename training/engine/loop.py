@@ -1,33 +1,33 @@
-"""Algorithm 1. The loop is never given target labels, and prints nothing."""
+"""Algorithm 1. The loop is given no target labels but the user's answers, and prints nothing."""
 
 import math
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
 from serving.errors import SrdcError
-from serving.parallel import ordered_map
 
-from ..data import sampling
 from ..events import Progress
 from ..methods import build_method
 from ..methods.base import Step, supervised_losses
-from ..methods.survey import Survey, in_basis, own_statistics, see
-from ..model.network import Basis
+from ..methods.survey import Guide, Survey
+from ..model.network import Network
 from ..objective import schedules
-from ..objective.caution import caution, unadapted
-from ..objective.components import principal_axes
-from ..objective.moments import Moments, shared_moments
-from ..objective.space import Space
+from ..objective.answers import UNANSWERED
+from ..objective.points import Points
+from .batches import epoch_batches
 from .feed import Inputs
 from .reader import Reader
-from .update import Batch, Forward, make_optimiser
+from .surveyor import Surveyor
+from .update import Batch, Forward, make_average, make_optimiser
+
+# Adam's first steps are large whatever the gradient, and the new head's would undo the backbone.
+_ADAM_RISE_STEPS = 20
 
 
 @dataclass(frozen=True)
@@ -37,10 +37,23 @@ class Epoch:
     metrics: dict[str, float]
     before: Survey
     after: Survey
+    start: Points | None
+    """In the first epoch that adapts a backbone: both domains before it began to."""
 
 
 class Trainer:
-    def __init__(self, reader: Reader, source: Inputs, labels: Tensor, target: Inputs) -> None:
+    def __init__(
+        self,
+        reader: Reader,
+        source: Inputs,
+        labels: Tensor,
+        target: Inputs,
+        answers: Tensor | None = None,
+        guide: Guide | None = None,
+    ) -> None:
+        self.reader = reader
+        self.answers = torch.full((len(target),), UNANSWERED) if answers is None else answers
+        self.surveyor = Surveyor(reader, source, labels, target, self.answers, guide)
         self.config, self.hardware, self.world = reader.config, reader.hardware, reader.world
         self.network, self.listener = reader.network, reader.listener
         self.source, self.labels, self.target = source, labels, target
@@ -50,24 +63,36 @@ class Trainer:
         self.forward: nn.Module = Forward(self.network, self.config, self.hardware, self.world)
         if self.world.size > 1:
             self.forward = DistributedDataParallel(self.forward)
-        self._space: Space | None = None
-        self._unadapted: Tensor | None = None
+        self.average = make_average(self.config, self.network)
         larger = max(len(source), len(target))
         self.steps = max(self.config.min_steps, math.ceil(larger / self.config.batch_size))
 
     def run(self, done: int = 0) -> Iterator[Epoch]:
-        """Train the epochs after the first `done`, giving each out as it ends."""
+        """Train the epochs after the first `done`, giving each out as it ends.
+
+        A network that has not overtaken its guide by the end of the warm-up stops there.
+        """
         if not done:
-            self.fit_basis()
+            for network in {self.network, self.model}:
+                self.surveyor.fit_basis(network)
         survey = self.survey()
         for epoch in range(done, self.config.epochs):
             adapting = self.config.adapts and epoch >= self.config.warmup_epochs
+            first, start = adapting and epoch == self.config.warmup_epochs, None
+            if first:
+                if self.surveyor.turn_strangers_away(self.model):
+                    survey = self.survey()
+                if not self.surveyor.overtakes_guide():
+                    return
+                start = None if self.config.freeze_backbone else self.surveyor.points()
             if adapting:
                 with torch.no_grad():
-                    self.method.prepare(survey, first=epoch == self.config.warmup_epochs)
+                    self.method.prepare(self.surveyor.shown(survey), first=first)
                 self.world.copy_from_leader(self.method)
             metrics = self.train_epoch(epoch, adapting)
             self.world.copy_from_leader(self.network)
+            if self.average:
+                self.world.copy_from_leader(self.average.module)
             before, survey = survey, self.survey()
             finite = survey.target.outputs.logits.isfinite().all()
             if not (finite and all(map(math.isfinite, metrics.values()))):
@@ -75,47 +100,10 @@ class Trainer:
                     f"The loss is not finite in epoch {epoch + 1}; earlier epochs are kept. Start "
                     "a new run with a lower learning_rate, or with precision=fp32."
                 )
-            yield Epoch(epoch + 1, metrics, before, survey)
-
-    def fit_basis(self) -> None:
-        head = self.network.head
-        if isinstance(head.basis, Basis):
-            source, target = self.source.views(), self.target.views()
-            sizes = self.network.widths, self.network.components
-            labels = self.hardware.send(self.labels)
-            # Without labels found beforehand to follow, a head learns worse on whitened features.
-            whitening = self.config.whitening if self.config.method == "srdc" else 0.0
-            mean, axes = principal_axes(source, labels, target, *sizes, whitening)
-            head.basis.load_state_dict({"mean": mean, "axes": axes})
-            self.world.copy_from_leader(head.basis)
+            yield Epoch(epoch + 1, metrics, before, survey, start)
 
     def survey(self) -> Survey:
-        config, head = self.config, self.network.head
-        if self._space is None or not config.freeze_backbone:
-            self._space, self._unadapted = self.compare(self.source.views(), self.target.views())
-        space = self._space
-        statistics: tuple[Moments | None, ...] = (None, None)
-        if config.target_statistics and config.adapts:
-            first, second = (own_statistics(head, views) for views in space.views)
-            statistics = shared_moments(first, second, space.caution)
-        # The target comes last: its statistics are the ones that the network keeps.
-        source, target = (see(head, *pair) for pair in zip(space.views, statistics, strict=True))
-        return Survey(source, space.labels, target, space, self._unadapted)
-
-    def compare(self, source: Tensor, target: Tensor) -> tuple[Space, Tensor | None]:
-        """The space of the backbone's views, and labels to fall back on if it calls for caution."""
-        labels, classes = self.hardware.send(self.labels), self.method.classes
-        share, fallback = 0.0, None
-        if self.config.method == "srdc" and self.config.estimate_prior:
-            share = caution(Space(source, labels, target, classes))
-        if share:
-            last = slice(self.network.widths[0])  # Of the depths, it is the least moved by a shift.
-            fallback = unadapted(source[..., last], labels, target[..., last], classes)
-        source, target = (in_basis(self.network.head, views) for views in (source, target))
-        components = bool(self.network.components)
-        return Space(
-            source, labels, target, classes, components=components, caution=share
-        ), fallback
+        return self.surveyor.survey(self.model)
 
     def train_epoch(self, epoch: int, adapting: bool) -> dict[str, float]:
         totals: dict[str, Tensor] = defaultdict(
@@ -126,6 +114,8 @@ class Trainer:
         for step, batches in enumerate(self.batches(epoch, adapting)):
             position = epoch + step / self.steps
             rate = schedules.rate_factor(position / self.config.epochs)
+            if self.config.optimiser == "adamw":
+                rate *= min(1, (epoch * self.steps + step + 1) / _ADAM_RISE_STEPS)
             penalty = schedules.penalty(max(0, position - warmup) / (self.config.epochs - warmup))
             for group in self.optimiser.param_groups:
                 group["lr"] = group["initial_lr"] * rate
@@ -138,64 +128,52 @@ class Trainer:
     def step(self, batches: list[Batch], penalty: float) -> dict[str, Tensor]:
         """One update, on a source batch and, when adapting, a target batch."""
         batches = [Batch(*map(self.hardware.send, batch)) for batch in batches]
-        source, *target = self.forward(batches, self._space.caution if self._space else 0.0)
+        source, *target = self.forward(batches, self.surveyor.caution)
         labels = batches[0].labels
         if target:
             indexes = batches[0].indexes, batches[1].indexes
-            terms = self.method.losses(
-                Step(source, labels, indexes[0], target[0], indexes[1], penalty)
-            )
+            step = Step(source, labels, indexes[0], target[0], indexes[1], penalty)
+            terms = self.method.losses(step) | self.method.answer_losses(step)
         else:
             terms = supervised_losses(source.logits, labels)
         self.optimiser.zero_grad()
         self.scaler.scale(torch.stack(list(terms.values())).sum()).backward()
         self.scaler.step(self.optimiser)
         self.scaler.update()
+        if self.average:
+            self.average.update_parameters(self.network)
         return {name: term.detach() for name, term in terms.items()}
 
     def batches(self, epoch: int, adapting: bool) -> Iterator[list[Batch]]:
-        """All randomness comes from the seed and the epoch, so resuming needs only a counter."""
-        rng = np.random.default_rng([self.config.seed, epoch])
-        torch.manual_seed(int(rng.integers(2**62)))
-        plan = (self.steps, self.config.batch_size, rng)
-        if self.config.balance_source:
-            orders = [sampling.balanced(self.labels.numpy(), *plan)]
-        else:
-            orders = [sampling.shuffled(len(self.source), *plan)]
-        if adapting:
-            orders.append(sampling.shuffled(len(self.target), *plan))
-        draws = [rng.integers(2**62, size=order.shape) for order in orders]
-
-        def load(step: int) -> list[Batch]:
-            batches: list[Batch] = []
-            for inputs, order, draw in zip((self.source, self.target), orders, draws, strict=False):
-                mine = (self.world.share(values[step].tolist()) for values in (order, draw))
-                indexes = torch.from_numpy(order[step])
-                labels = indexes[:0] if batches else self.labels[indexes]
-                parts = inputs.batch(*mine), indexes, labels
-                batches.append(Batch(*map(self.hardware.stage, parts)))
-            return batches
-
-        workers = 0 if self.config.freeze_backbone else self.config.workers
-        return ordered_map(load, range(self.steps), workers)
+        target, known = self.target if adapting else None, self.surveyor.known
+        return epoch_batches(
+            self.reader, epoch, self.steps, self.source, self.labels, target, known
+        )
 
     @property
-    def trained(self) -> nn.Module:
-        """The part of the network that training changes."""
-        return self.network.head if self.config.freeze_backbone else self.network
+    def model(self) -> Network:
+        """The network that is surveyed, and may be kept: the moving average, if there is one."""
+        return cast(Network, self.average.module) if self.average else self.network
+
+    def changing(self, network: Network) -> nn.Module:
+        """The part of it that training changes."""
+        return network.head if self.config.freeze_backbone else network
 
     def state_dict(self) -> dict[str, Any]:
         return {name: part.state_dict() for name, part in self._parts().items()}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         for name, part in self._parts().items():
-            if state[name]:  # A run that did not use fp16 has no scaler to restore.
+            # A run that did not use fp16 has no scaler to restore, and one of format 1 no surveyor.
+            if state.get(name) or name not in ("scaler", "surveyor"):
                 part.load_state_dict(state[name])
 
     def _parts(self) -> dict[str, Any]:
         return {
-            "network": self.trained,
+            "network": self.changing(self.network),
+            "surveyor": self.surveyor,
             "method": self.method,
             "optimiser": self.optimiser,
             "scaler": self.scaler,
+            **({"average": self.average} if self.average else {}),
         }

@@ -16,6 +16,8 @@ from ..data.cache import scratch
 from ..data.domain import Domain
 from ..data.pixels import Augment, PixelStore
 from ..events import Listener, Progress
+from ..model.depths import pooled_depths, tap
+from ..model.folding import folded
 from ..model.network import Network
 from ..model.weights import weights_digest
 from .hardware import Hardware
@@ -37,6 +39,23 @@ class Reader:
     hardware: Hardware
     world: World
     listener: Listener
+    taps: tuple[str, ...] = ()
+    """Further depths that a survey pools and the head does not take, while it is fine-tuned."""
+
+    def surveying(self, network: Network) -> Network:
+        """A copy for a pass without gradients, which pools every depth."""
+        copy = folded(network)
+        tap(copy.backbone, self.taps)
+        return copy
+
+    @cached_property
+    def widths(self) -> tuple[int, ...]:
+        """Of the depths that a survey pools."""
+        if not self.taps:
+            return self.network.widths
+        side, copy = self.store.preprocess.crop, self.surveying(self.network)
+        nothing = torch.zeros(1, 3, side, side, device=self.hardware.device)
+        return tuple(depth.shape[1] for depth in pooled_depths(copy.backbone, nothing))
 
     @cached_property
     def augment(self) -> Augment:
@@ -88,7 +107,7 @@ class Reader:
 
     def allocate(self, images: int, views: int) -> Tensor:
         """Room for a domain's features: on the GPU, or mapped from disk for the CPU."""
-        shape = (images, views, sum(self.network.widths))
+        shape = (images, views, sum(self.widths))
         if self.hardware.device.type == "cpu":
             return torch.from_numpy(scratch(shape, np.float32))
         return torch.empty(shape, device=self.hardware.device)

@@ -4,13 +4,13 @@ from pathlib import Path
 
 import torch
 
-from serving.engine import Floats, Scorer
+from serving.engine import Outputs, Scorer
 from serving.preprocess import Pixels
 from serving.session import check_device
 
 from ..model.file import load_network
 from ..model.folding import folded
-from .hardware import choose_device
+from .hardware import choose_device, true_fp32
 
 
 class TorchScorer(Scorer):
@@ -19,10 +19,14 @@ class TorchScorer(Scorer):
         self._device = choose_device(device)
         self._network = folded(load_network(file))
         self._network.to(self._device, memory_format=torch.channels_last)  # type: ignore[call-overload]
-        self.metadata = self._network.metadata
+        self.metadata, self.turns_away = self._network.metadata, self._network.gate is not None
         self.batch_size, self.threads = (4, 0) if self._device.type == "cpu" else (32, 4)
 
     @torch.no_grad()
-    def run(self, pixels: Pixels) -> tuple[Floats, Floats]:
-        outputs = self._network(torch.from_numpy(pixels).to(self._device))
-        return outputs.logits.softmax(1).cpu().numpy(), outputs.embedding.cpu().numpy()
+    def run(self, pixels: Pixels) -> Outputs:
+        with true_fp32():
+            outputs = self._network(torch.from_numpy(pixels).to(self._device))
+            unknown = self._network.unknown(outputs)
+        parts = outputs.logits.softmax(1), outputs.embedding, unknown
+        probabilities, embeddings, flags = (part.cpu().numpy() for part in parts)
+        return probabilities, embeddings, flags

@@ -5,9 +5,11 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
+from torch.optim.swa_utils import AveragedModel, get_ema_multi_avg_fn
 
 from ..config import TrainConfig
 from ..methods.base import Method
+from ..model.freezing import freeze_depthwise, freeze_early
 from ..model.network import Network, Outputs
 from .hardware import Hardware
 from .ranks import World
@@ -56,8 +58,18 @@ class Forward(nn.Module):
         return self
 
 
-def make_optimiser(config: TrainConfig, network: Network, method: Method) -> torch.optim.SGD:
+def make_average(config: TrainConfig, network: Network) -> AveragedModel | None:
+    if not config.average:
+        return None
+    return AveragedModel(network, multi_avg_fn=get_ema_multi_avg_fn(config.average))
+
+
+def make_optimiser(config: TrainConfig, network: Network, method: Method) -> torch.optim.Optimizer:
     network.backbone.requires_grad_(not config.freeze_backbone)
+    if not config.freeze_backbone:
+        freeze_early(network.backbone, config.frozen_share)
+        if config.freeze_depthwise:
+            freeze_depthwise(network.backbone)
     rates = (
         (network.backbone, config.backbone_learning_rate),
         (network.head, config.learning_rate),
@@ -69,12 +81,12 @@ def make_optimiser(config: TrainConfig, network: Network, method: Method) -> tor
         if (trained := [p for p in module.parameters() if p.requires_grad])
     ]
     # The fused update takes the fp16 scaler's verdict on the device, with no wait for the host.
-    optimiser = torch.optim.SGD(
-        groups,
-        momentum=config.momentum,
-        weight_decay=config.weight_decay,
-        fused=network.mean.device.type in ("cpu", "cuda"),
-    )
+    fused, decay = network.mean.device.type in ("cpu", "cuda"), config.weight_decay
+    if config.optimiser == "adamw":
+        return torch.optim.AdamW(
+            groups, betas=(config.momentum, 0.999), weight_decay=decay, fused=fused
+        )
+    optimiser = torch.optim.SGD(groups, momentum=config.momentum, weight_decay=decay, fused=fused)
     # It would leave these unset if the scaler skipped the first step, and fail on parameters
     # whose first gradient comes later than the others'.
     for group in optimiser.param_groups if config.momentum else ():

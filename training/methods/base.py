@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from ..config import TrainConfig
 from ..model.network import Head, Outputs
+from ..objective.answers import answer_loss
 from .survey import Survey
 
 
@@ -34,6 +35,8 @@ class Method(nn.Module):
         super().__init__()
         self.config = config
         self.classes = head.classifier.out_features
+        self.answered: tuple[Tensor, Tensor] | None = None
+        """Each target image's answer, and the class probabilities that those are taken for."""
 
     @property
     def learning_rate(self) -> float:
@@ -42,6 +45,14 @@ class Method(nn.Module):
 
     def prepare(self, survey: Survey, *, first: bool) -> None:
         """Called before each epoch of adaptation, without gradients."""
+        if (answers := survey.answers) is not None:
+            self.answered = answers, F.one_hot(answers.clamp(min=0), self.classes).float()
+
+    def answer_losses(self, step: Step) -> dict[str, Tensor]:
+        if self.answered is None:
+            return {}
+        answers, labels = (each[step.target_indexes] for each in self.answered)
+        return {"answers": answer_loss(step.target.logits.log_softmax(1), labels, answers)}
 
     def losses(self, step: Step) -> dict[str, Tensor]:
         """The terms to sum, by name."""

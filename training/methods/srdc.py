@@ -43,6 +43,7 @@ class Srdc(Method):
 
     def prepare(self, survey: Survey, *, first: bool) -> None:
         """Cluster the target, reset the centres and weigh the source."""
+        super().prepare(survey, first=first)
         # Propagated labels steer the start better than k-means does, and take its place.
         self._cluster_share = (
             1.0 if first and not self.config.propagation else self.config.kmeans_mix
@@ -53,6 +54,8 @@ class Srdc(Method):
         if self.config.propagation:
             self._propagated = self.teacher.labels(survey, trained=trained)
             predicted, self._caution = self._propagated.argmax(1), survey.space.caution
+            if survey.answers is not None:
+                self.answered, self._caution = (survey.answers, self._propagated), 1.0
 
         clustered = {
             space: cluster(survey, space, self.classes, predicted)
@@ -105,7 +108,7 @@ class Srdc(Method):
         )
         if mix := self._cluster_share:
             q = (1 - mix) * q + mix * F.one_hot(self._clusters[indexes], self.classes)
-        if self._caution:  # Balancing would scatter a narrow target.
+        if self._caution:  # Balancing would scatter a narrow target, and overrule answers.
             q = q.lerp(
                 F.one_hot(self._propagated[indexes].argmax(1), self.classes).float(), self._caution
             )

@@ -8,6 +8,7 @@ from torch import Tensor
 from ..model.network import Basis, Head, Outputs
 from ..objective.clustering import chunks
 from ..objective.moments import Moments
+from ..objective.points import Points
 from ..objective.space import Space
 
 
@@ -30,6 +31,23 @@ class Seen:
     def predicted(self) -> Tensor:
         return self.outputs.logits.argmax(1)
 
+    def of(self, rows: Tensor) -> "Seen":
+        averaged = None if self.averaged is None else self.averaged[rows]
+        return Seen(self.views[rows], Outputs(*(x[rows] for x in self.outputs)), averaged)
+
+
+@dataclass(frozen=True)
+class Guide:
+    """What a first stage on frozen features found."""
+
+    points: Points
+    labels: Tensor
+    """Class probabilities of the target's known images."""
+    known: Tensor | None
+    """Their rows; None for all."""
+    lead: float = 0.0
+    """By how much the guided network's features are steadier."""
+
 
 @dataclass(frozen=True)
 class Survey:
@@ -37,9 +55,12 @@ class Survey:
     source_labels: Tensor
     target: Seen
     space: Space
-    """The same views, made comparable across the domains."""
+    """The source and the target's known images, made comparable."""
     unadapted: Tensor | None = None
     """The target's class probabilities without adaptation, if the space calls for caution."""
+    answers: Tensor | None = None
+    """The class that the user gave each target image; negative for none."""
+    guide: Guide | None = None
 
 
 @torch.no_grad()
@@ -47,7 +68,7 @@ def in_basis(head: Head, views: Tensor) -> Tensor:
     """The backbone's views of a domain, as `see` and the head take them."""
     if isinstance(head.basis, Basis):
         return torch.cat([head.basis(chunk) for chunk in chunks(views)])
-    return views
+    return views[..., : head.project.in_features]
 
 
 @torch.no_grad()

@@ -4,9 +4,14 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..config import TrainConfig
+from ..objective.answers import follow
 from ..objective.discriminant import Discriminant
 from ..objective.propagation import Neighbourhood
+from ..objective.schedules import ramp
 from .survey import Survey
+
+# A guide's labels count for half where the network is level with it, and for nothing at this lead.
+_CLEAR_LEAD = 0.1
 
 
 class Teacher:
@@ -18,30 +23,29 @@ class Teacher:
 
     def labels(self, survey: Survey, *, trained: bool) -> Tensor:
         """[N, K]. An untrained classifier has no say in them."""
-        config, space = self._config, survey.space.points
-        if not config.freeze_backbone:
-            return self._find(survey, survey.target.consensus if trained else space.first_guess())[
-                0
-            ]
-        self._found = first, graph = self._found or self._find(survey, space.first_guess())
-        if not trained:
+        points, consensus = survey.space.points, survey.target.consensus
+        if not self._config.freeze_backbone:
+            return self._find(survey, consensus if trained else points.first_guess())[0]
+        self._found = first, graph = self._found or self._find(survey, points.first_guess())
+        if not trained or survey.answers is not None:
             return first
-        return graph.propagate(survey.target.consensus).lerp(
-            first, max(config.anchor, space.caution)
-        )
+        return graph.propagate(consensus).lerp(first, max(self._config.anchor, points.caution))
 
     def _find(self, survey: Survey, start: Tensor) -> tuple[Tensor, Neighbourhood]:
-        config, space = self._config, survey.space.points
-        plain = graph = Neighbourhood(space, config.neighbours)
-        if config.discriminant_rounds:
-            analysis = Discriminant(space, uneven=config.estimate_prior)
-            labels, graph = analysis.label(
-                start, plain, config.neighbours, config.discriminant_rounds
-            )
+        config, points, guide = self._config, survey.space.points, survey.guide
+        points = points.beside(guide.points) if guide else points
+        plain = graph = Neighbourhood(points, config.neighbours)
+        if rounds := config.discriminant_rounds:
+            analysis = Discriminant(points, uneven=config.estimate_prior)
+            labels, graph = analysis.label(start, plain, config.neighbours, rounds)
         else:
             labels = plain.propagate(start)
         if survey.unadapted is not None:
             # As decided as the labels that it is weighed against.
-            fallback = F.one_hot(plain.propagate(survey.unadapted).argmax(1), space.classes)
-            labels = labels.lerp(fallback.float(), space.caution)
+            fallback = F.one_hot(plain.propagate(survey.unadapted).argmax(1), points.classes)
+            labels = labels.lerp(fallback.float(), points.caution)
+        if guide:
+            labels = labels.lerp(guide.labels, (1 - ramp(guide.lead, 0, _CLEAR_LEAD)) / 2)
+        if survey.answers is not None:
+            labels = follow(points, labels, graph, survey.answers, uneven=config.estimate_prior)
         return labels, graph

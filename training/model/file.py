@@ -11,9 +11,10 @@ from serving.metadata import Metadata
 
 from ..files.atomic import write_bytes
 from .backbones import build_backbone, with_taps
+from .gate import Gate
 from .network import Network
 
-_FORMAT_1_ARCHITECTURE = {"taps": (), "components": 0}
+_FORMAT_1_ARCHITECTURE = {"taps": (), "components": 0, "prototypes": None}
 
 
 def save_network(network: Network, file: Path) -> None:
@@ -22,6 +23,7 @@ def save_network(network: Network, file: Path) -> None:
         "taps": network.taps,
         "components": network.components,
         "bottleneck": network.head.norm.num_features,
+        "prototypes": network.gate and (len(network.gate.known), len(network.gate.strangers)),
     }
     props = network.metadata.to_props() | {"srdc.architecture": json.dumps(architecture)}
     tensors = {key: value.cpu().contiguous().clone() for key, value in network.state_dict().items()}
@@ -46,6 +48,8 @@ def load_network(file: Path) -> Network:
             metadata.classes,
             architecture["components"],
         )
+        if architecture["prototypes"]:
+            network.gate = Gate(network.head.project.in_features, *architecture["prototypes"])
         network.load_state_dict(safetensors.torch.load_file(file))
     except InputError:
         raise

@@ -11,6 +11,7 @@ from serving.metadata import Metadata
 from ..objective.moments import Moments, shared_moments
 from .backbones import Backbone
 from .depths import pooled_depths
+from .gate import Gate
 
 
 class Outputs(NamedTuple):
@@ -92,6 +93,8 @@ class Network(nn.Module):
         self.register_buffer("std", 255 * torch.tensor(backbone.std).view(1, 3, 1, 1))
         self.backbone = backbone.module
         self.head = Head(sum(self.widths), bottleneck, len(classes), components)
+        self.gate: Gate | None = None
+        """Takes the pooled features of `Outputs`."""
 
     def normalise(self, images: Tensor) -> Tensor:
         """[batch, 3, height, width], and channels-last in memory as it stands."""
@@ -103,11 +106,16 @@ class Network(nn.Module):
     def pool_normalised(self, normalised: Tensor) -> Tensor:
         """The depths side by side, [batch, sum of `widths`]."""
         depths = pooled_depths(self.backbone, normalised)
-        return torch.cat(depths, 1) if self.taps else depths[0]
+        return torch.cat(depths, 1) if len(depths) > 1 else depths[0]
 
     def classify(self, pooled: Tensor) -> Outputs:
         outputs: Outputs = self.head(self.head.basis(pooled))
         return outputs
+
+    def unknown(self, outputs: Outputs) -> Tensor:
+        """Above 0.5 for "none of these", which a network without a gate never says. [images]."""
+        flags: Tensor = self.gate(outputs.pooled) if self.gate else outputs.logits[:, 0] * 0
+        return flags
 
     def forward(self, images: Tensor) -> Outputs:
         return self.classify(self.pool(images))

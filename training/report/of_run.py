@@ -7,17 +7,19 @@ import numpy as np
 from torch import Tensor
 
 from ..assess import convergence
+from ..assess.predicted import Predicted
 from ..assess.scores import Scores
+from ..assess.verdict import Verdict
 from ..config import TrainConfig
 from ..data.domain import Domain
 from ..methods.srdc import cluster, weigh_source
 from ..methods.survey import Survey
 from . import figures
-from .page import Verdict, doubts, summary, write_page
+from .page import Opening, summary, write_page
 from .sampling import sample
-from .sections import Picture, Predicted, Section, per_class, pictures, prediction_sections
+from .sections import Picture, Section, per_class, pictures, prediction_sections
 
-_NOISE_POINTS = 1
+_TONES = {"sound": "good", "doubtful": "warn", "failed": "bad"}
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,8 @@ class Course:
     kept_epoch: int
     start: dict[str, Tensor]
     """The `snapshot` from before adaptation."""
+    verdict: Verdict
+    test: Scores | None
 
 
 def write_run_report(
@@ -37,41 +41,34 @@ def write_run_report(
     source: Domain,
     survey: Survey,
     p: Predicted,
-    test: Scores | None,
 ) -> None:
     sections = [_convergence(course), _maps(course, survey, p), *prediction_sections(p)]
     if config.adapts:
         sections.append(_source_weights(source, survey, p.classes))
     title = f"{Path(source.name).name} to {Path(p.domain.name).name}, {config.method}"
-    write_page(file, title, _verdict(config, course, p, test), sections)
+    write_page(file, title, _opening(config, course, p), sections)
 
 
-def _verdict(config: TrainConfig, course: Course, p: Predicted, test: Scores | None) -> Verdict:
-    troubles: dict[str, str] = {}
-    for end in range(len(course.rows), 0, -1):
-        found = convergence.troubles(course.rows[:end], config)
-        troubles |= {kind: f"Epoch {end}: {text}" for kind, text in found.items()}
-    warnings = [*troubles.values(), *doubts(p)]
-    details = [*warnings, *summary(p)]
-    if test:
-        details.append(f"On {test.images:,} test images, accuracy is {test.accuracy:.1f}%.")
-    details.append(f"The model is epoch {course.kept_epoch} of {config.epochs}.")
-    tone = "warn" if warnings else "good"
+def _opening(config: TrainConfig, course: Course, p: Predicted) -> Opening:
+    verdict, facts = course.verdict, summary(p)
+    if p.scores:
+        facts.insert(0, _measured(config, course, p, p.scores))
+    if test := course.test:
+        facts.append(f"On {test.images:,} test images, accuracy is {test.accuracy:.1f}%.")
+    baseline = "" if config.adapts else ", a baseline without adaptation"
+    facts.append(f"The model is epoch {course.kept_epoch} of {config.epochs}{baseline}.")
+    return Opening(_TONES[verdict.word], verdict.headline, verdict.reasons, verdict.command, facts)
+
+
+def _measured(config: TrainConfig, course: Course, p: Predicted, scores: Scores) -> str:
+    text = (
+        f"By the target's labels, which the verdict never saw, accuracy is {scores.accuracy:.1f}%"
+    )
     if not config.adapts:
-        accuracy = f": {p.scores.accuracy:.1f}% on the target" if p.scores else ""
-        return Verdict("plain", f"A baseline without adaptation{accuracy}.", details)
-    if p.scores is None:
-        headline = "Adaptation shows signs of trouble." if warnings else "Adaptation looks sound."
-        return Verdict(tone, headline, details)
+        return f"{text}."
     start = 100 * float((course.start["predicted"].numpy() == p.truth)[p.truth >= 0].mean())
     how = "the network after its warm-up" if config.warmup_epochs else "the nearest source centroid"
-    details.append(f"The starting figure is that of {how}. Target labels are only reported on.")
-    gain = p.scores.accuracy - start
-    change = (
-        "helped" if gain > _NOISE_POINTS else "hurt" if gain < -_NOISE_POINTS else "changed little"
-    )
-    headline = f"Adaptation {change}: {p.scores.accuracy:.1f}% on the target, from {start:.1f}%."
-    return Verdict("warn" if change == "hurt" else tone, headline, details)
+    return f"{text}, from {start:.1f}% for {how}."
 
 
 def _convergence(course: Course) -> Section:

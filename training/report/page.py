@@ -1,15 +1,17 @@
 """The verdict, and the page that puts it above the sections."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import jinja2
 import numpy as np
 
+from ..assess.predicted import Predicted
 from ..files.atomic import write_bytes
 from . import figures
 from .sampling import sample
-from .sections import Picture, Predicted, Section, prediction_sections
+from .sections import Picture, Section, prediction_sections
 
 FORMAT = 1
 
@@ -19,11 +21,14 @@ _ONE_CLASS_TAKES = 0.9
 
 
 @dataclass(frozen=True)
-class Verdict:
+class Opening:
     tone: str
-    """good, warn or plain."""
+    """good, warn, bad or plain."""
     headline: str
     details: list[str]
+    command: str | None = None
+    facts: Sequence[str] = ()
+    """What is known beside the verdict, which has no part in it."""
 
 
 def doubts(p: Predicted) -> list[str]:
@@ -42,12 +47,14 @@ def summary(p: Predicted) -> list[str]:
         f"{len(p.labels):,} images were given {len(np.unique(p.labels))} of the {len(p.classes)} "
         f"classes, with a mean confidence of {p.confidences.mean():.0%}."
     ]
+    if p.unknown is not None:
+        lines.append(f"{p.unknown.sum():,} of them are turned away as none of the classes.")
     if p.scores:
-        return [*lines, f"Mean-class accuracy is {p.scores.mean_class_accuracy:.1f}%."]
-    return [*lines, "Without labels accuracy is unknown: check the typical images below."]
+        lines.append(f"Mean-class accuracy is {p.scores.mean_class_accuracy:.1f}%.")
+    return lines + ([] if p.hos is None else [f"HOS, which counts strangers too, is {p.hos:.1f}."])
 
 
-def write_page(file: Path, title: str, verdict: Verdict, sections: list[Section]) -> None:
+def write_page(file: Path, title: str, verdict: Opening, sections: list[Section]) -> None:
     loader = jinja2.FileSystemLoader(Path(__file__).parent)
     template = jinja2.Environment(loader=loader, autoescape=True).get_template("page.html")
     page = template.render(title=title, verdict=verdict, sections=sections, format=FORMAT)
@@ -59,9 +66,9 @@ def write_evaluation_report(file: Path, model: str, p: Predicted) -> None:
     if p.scores:
         headline = f"{p.scores.accuracy:.1f}% of the images are labelled correctly."
     else:
-        headline = "The predictions look doubtful." if warnings else "The predictions look sound."
+        headline = "Without labels accuracy is unknown: check the typical images below."
     rows, (colours, meaning) = sample(len(p.labels)), p.colours
     picture = Picture(figures.feature_map(p.embeddings[rows], colours[rows]), "The embedding")
     tsne = Section("tsne", "Feature map", f"t-SNE of {len(rows)} images, by {meaning}.", [picture])
-    verdict = Verdict("warn" if warnings else "plain", headline, warnings + summary(p))
+    verdict = Opening("warn" if warnings else "plain", headline, warnings + summary(p))
     write_page(file, f"{model} on {p.domain.name}", verdict, [tsne, *prediction_sections(p)])

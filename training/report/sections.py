@@ -2,19 +2,19 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from functools import cached_property
 from pathlib import Path
 
 import numpy as np
+from sklearn.cluster import KMeans
 
-from ..assess.scores import Scores, score
+from ..assess.predicted import Predicted
 from ..data.domain import Domain
-from ..data.labels import label_indexes
 from . import figures
-from .figures import Array
 
 _LEAST_CERTAIN = 24
 _MISTAKES = 10
+_MOST_GROUPS = 12
+_IMAGES_A_GROUP = 8
 
 
 @dataclass(frozen=True)
@@ -35,37 +35,6 @@ class Section:
     galleries: dict[str, list[Picture]] = field(default_factory=dict)
 
 
-@dataclass(frozen=True)
-class Predicted:
-    domain: Domain
-    classes: tuple[str, ...]
-    probabilities: Array
-    embeddings: Array
-
-    @cached_property
-    def labels(self) -> Array:
-        return np.asarray(self.probabilities.argmax(1))
-
-    @cached_property
-    def confidences(self) -> Array:
-        return np.asarray(self.probabilities.max(1))
-
-    @cached_property
-    def truth(self) -> Array:
-        return label_indexes(self.domain, self.classes)
-
-    @cached_property
-    def scores(self) -> Scores | None:
-        return score(self.probabilities, self.domain, self.classes)
-
-    @property
-    def colours(self) -> tuple[Array, str]:
-        """The class to colour each image by, and what that is."""
-        if self.scores:
-            return np.where(self.truth >= 0, self.truth, self.labels), "true class"
-        return self.labels, "predicted class"
-
-
 def pictures(domain: Domain, captions: Iterable[tuple[int, str]]) -> list[Picture]:
     return [
         Picture(figures.thumbnail(domain.paths[i]), caption, domain.paths[i])
@@ -79,7 +48,7 @@ def per_class(classes: int) -> int:
 
 
 def prediction_sections(p: Predicted) -> list[Section]:
-    shared = [_classes(p), _confidence(p), _typical(p), _least_certain(p)]
+    shared = [_classes(p), *_turned_away(p), _confidence(p), _typical(p), _least_certain(p)]
     return [_confusion(p), *shared] if p.scores else shared
 
 
@@ -101,16 +70,36 @@ def _confusion(p: Predicted) -> Section:
 
 
 def _classes(p: Predicted) -> Section:
-    sizes = np.bincount(p.labels, minlength=len(p.classes))
+    sizes = np.bincount(p.labels[p.accepted], minlength=len(p.classes))
     table: list[tuple[str | float, ...]] = [
         ("#", "Class", "Images", "", *["Accuracy"] * bool(p.scores))
     ]
     for k in np.argsort(-sizes, kind="stable"):
-        row = (str(k), p.classes[k], str(sizes[k]), float(sizes[k] / sizes.max()))
+        row = (str(k), p.classes[k], str(sizes[k]), float(sizes[k] / max(1, sizes.max())))
         accuracy = p.scores.per_class.get(p.classes[k]) if p.scores else None
         table.append((*row, *["" if accuracy is None else f"{accuracy:.0f}%"] * bool(p.scores)))
     text = "How many images were given each class. Compare this with what you know of them."
     return Section("sizes", "Class sizes", text, table=table)
+
+
+def _turned_away(p: Predicted) -> list[Section]:
+    if p.unknown is None or not len(rows := np.flatnonzero(p.unknown)):
+        return []
+    points = p.embeddings[rows] if p.features is None else p.features[rows]
+    count = max(1, min(_MOST_GROUPS, len(np.unique(points, axis=0)) // _IMAGES_A_GROUP))
+    groups = KMeans(count, n_init=3, random_state=0).fit(points)
+    galleries = {}
+    for n, group in enumerate(np.argsort(-np.bincount(groups.labels_), kind="stable"), 1):
+        members = np.flatnonzero(groups.labels_ == group)
+        distances = np.square(points[members] - groups.cluster_centers_[group]).sum(1)
+        shown = rows[members[np.argsort(distances)][:_IMAGES_A_GROUP]]
+        captions = ((i, Path(p.domain.paths[i]).name) for i in shown)
+        galleries[f"Group {n}: {len(members)} images"] = pictures(p.domain, captions)
+    text = (
+        f"{len(rows):,} images are of none of the classes, by the model, and are grouped here by "
+        "likeness. A group that shows one thing is a class that the source lacks."
+    )
+    return [Section("unknown", "Turned away", text, galleries=galleries)]
 
 
 def _confidence(p: Predicted) -> Section:
@@ -123,8 +112,8 @@ def _confidence(p: Predicted) -> Section:
 
 def _typical(p: Predicted) -> Section:
     galleries = {}
-    for k in np.unique(p.labels):
-        members = np.flatnonzero(p.labels == k)
+    for k in np.unique(p.labels[p.accepted]):
+        members = np.flatnonzero((p.labels == k) & p.accepted)
         rows = p.embeddings[members]
         nearest = members[np.argsort(np.square(rows - rows.mean(0)).sum(1))]
         captions = ((i, f"{p.confidences[i]:.0%}") for i in nearest[: per_class(len(p.classes))])
@@ -141,6 +130,6 @@ def _least_certain(p: Predicted) -> Section:
         )
         for i in np.argsort(p.confidences)[:_LEAST_CERTAIN]
     )
-    text = "These are the ones worth labelling: add them to the source and train again."
+    text = "Odd and ambiguous images end up here. To find those worth labelling, run srdc review."
     galleries = {"": pictures(p.domain, captions)}
     return Section("uncertain", "Least certain images", text, galleries=galleries)

@@ -20,7 +20,7 @@ FORMAT = 2
 
 # These say where things are and how the work is done, not what is learned.
 _FREE_SETTINGS = (
-    *("source", "target", "test", "data_root", "weights", "max_bad_share"),
+    *("source", "target", "test", "labels", "data_root", "weights", "max_bad_share"),
     *("path_column", "label_column"),
     *("device", "precision", "workers", "report"),
 )
@@ -41,7 +41,7 @@ class Checkpoint:
     kept_epoch: int = 0
     kept_weights: dict[str, Tensor] = field(default_factory=dict)
     start: dict[str, Tensor] = field(default_factory=dict)
-    """Features and predictions from before adaptation, for the report."""
+    """Features and predictions from before adaptation, for the report and the verdict."""
 
     def rows(self) -> list[dict[str, float]]:
         """The rows of `metrics.csv`."""
@@ -80,7 +80,8 @@ def load_checkpoint(file: Path) -> Checkpoint:
 
 def fingerprint(domain: Domain) -> Tensor:
     lines = (ascii(pair).encode() for pair in zip(domain.digests, domain.labels, strict=True))
-    return torch.tensor([int(hashlib.sha256(line).hexdigest()[:15], 16) for line in lines])
+    numbers = [int(hashlib.sha256(line).hexdigest()[:15], 16) for line in lines]
+    return torch.tensor(numbers, dtype=torch.int64)
 
 
 def changed_settings(stored: dict[str, Any], config: TrainConfig) -> list[str]:

@@ -1,6 +1,9 @@
 """The domains that a run's settings name."""
 
+from pathlib import Path
+
 from ..config import TrainConfig
+from ..data.answers import Answers, read_answers
 from ..data.lists import Columns
 from ..data.locate import data_root
 from ..data.pixels import PixelStore
@@ -24,3 +27,14 @@ def check_domains(task: Task, config: TrainConfig, store: PixelStore, listener: 
     for note in short_form(task.source, task.target, task.test):
         listener(note)
     return task
+
+
+def find_answers(task: Task, config: TrainConfig, listener: Listener) -> Answers:
+    if not config.labels:
+        return {}
+    file, roots = Path(config.labels).expanduser(), [data_root(config.data_root)]
+    columns = Columns(config.path_column, config.label_column)
+    target = task.target.unlabelled()
+    return read_answers(
+        file, task.source, target, roots, listener, columns=columns, strangers=config.unknown
+    )

@@ -3,6 +3,8 @@
 import time
 from collections.abc import Sequence
 
+import torch
+
 from ..assess import convergence
 from ..assess.scores import score
 from ..data.domain import Domain
@@ -13,6 +15,7 @@ from ..report.snapshot import snapshot
 from .checkpoint import Checkpoint
 from .folder import Run
 
+JUDGED_IMAGES = 8192
 _NARROW = (
     "The target seems to show only a few of the classes, so the model stays close to one without "
     "adaptation. If it really has most of them, train again with --set estimate_prior=false."
@@ -40,7 +43,7 @@ class EpochLog:
         troubles = convergence.troubles(state.history, config)
         row["sound"] = int(not troubles)
         if convergence.should_keep(state.history, state.kept_epoch, config):
-            weights = self._trainer.trained.state_dict()
+            weights = self._trainer.changing(self._trainer.model).state_dict()
             state.kept_epoch = epoch.number
             state.kept_weights = {key: t.to("cpu", copy=True) for key, t in weights.items()}
         for kind in troubles.keys() - self._warned:
@@ -51,6 +54,11 @@ class EpochLog:
             if epoch.before.space.caution > 0.5:
                 self._listener(Note(_NARROW))
             state.start = snapshot(epoch.before, len(classes), trained=config.warmup_epochs > 0)
+        if epoch.start:
+            points = epoch.start.first(JUDGED_IMAGES)
+            state.start["source_points"] = points.source.half()
+            state.start["target_points"] = points.target.half()
+            state.start["caution"] = torch.tensor(points.caution)
         scores = score(
             epoch.after.target.outputs.logits.softmax(1).cpu().numpy(), self._target, classes
         )

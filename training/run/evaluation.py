@@ -1,17 +1,18 @@
 """Scoring a run or an ONNX file on a labelled domain. An ONNX file needs no torch."""
 
-from collections.abc import Iterator
-from dataclasses import asdict
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from serving.engine import Engine, Score, Scorer
+from serving.engine import UNKNOWN_ABOVE, Engine, Score, Scorer
 from serving.errors import ImageError, InputError, some
 from serving.parallel import batched, ordered_map
 
-from ..assess.scores import score
+from ..assess.predicted import Predicted
+from ..assess.scores import Scores
 from ..data.labels import unknown_classes, unscored_note
 from ..data.lists import ANY_COLUMNS, Columns
 from ..data.locate import open_domain, require_columns, tell
@@ -34,12 +35,12 @@ def evaluate(
     """The figures of `srdc evaluate --json`. Classes are matched by name."""
     domain = open_domain(spec, root, listener, columns)
     require_columns(columns, [domain])
-    scorer = _open(model, device)
+    scorer = open_scorer(model, device)
     classes = scorer.metadata.classes
     domain = tell(match_classes(domain, classes, scorer.metadata.class_numbers), listener)
     listener(Note(headline("Scoring", domain), warning=False))
     if set(domain.classes) & set(classes):
-        if unscored := unscored_note(domain, classes):
+        if unscored := unscored_note(domain, classes, strangers=scorer.turns_away):
             listener(Note(unscored))
     elif report:
         listener(Note(f"{domain.name} has none of the model's classes, so there is no accuracy."))
@@ -52,8 +53,8 @@ def evaluate(
         )
 
     skipped = [entry.path for entry in domain.left_out]
-    kept, probabilities, embeddings = [], [], []
-    for index, result in enumerate(_score_all(scorer, domain.paths)):
+    kept, probabilities, embeddings, flags = [], [], [], []
+    for index, result in enumerate(score_all(scorer, domain.paths)):
         if isinstance(result, ImageError):
             skipped.append(domain.paths[index])
             listener(Note(f"Skipped {domain.paths[index]} ({result})."))
@@ -61,29 +62,32 @@ def evaluate(
             kept.append(index)
             probabilities.append(result[0])
             embeddings += [result[1]] if report else []
+            flags.append(result[2] > UNKNOWN_ABOVE)
         listener(Progress(f"Evaluating {domain.name}", index + 1, len(domain)))
     domain = domain.subset(kept)
-    scores = score(np.stack(probabilities), domain, classes) if kept else None
+    unknown = np.array(flags) if scorer.turns_away else None
+    predicted = Predicted(domain, classes, np.array(probabilities), np.array(embeddings), unknown)
+    scores = predicted.scores if kept else None
     if scores is None and not (report and kept):
         raise InputError(f"No labelled image of {domain.name} can be read. Mend the files above.")
     name = str(model.folder if isinstance(model, Run) else model)
     if report:
         from ..report.page import write_evaluation_report
-        from ..report.sections import Predicted
 
-        predicted = Predicted(domain, classes, np.stack(probabilities), np.stack(embeddings))
         write_evaluation_report(report, name, predicted)
-    unscored_figures = dict.fromkeys(("accuracy", "mean_class_accuracy", "calibration_error"))
+    unscored_figures = dict.fromkeys(field.name for field in fields(Scores))
     return {
         "model": name,
         **(asdict(scores) if scores else unscored_figures | {"per_class": {}, "images": len(kept)}),
+        "hos": predicted.hos,
+        "turned_away": None if unknown is None else 100 * float(unknown.mean()),
         "skipped": len(skipped),
         "skipped_files": skipped,
         "unknown_classes": unknown_classes(domain, classes),
     }
 
 
-def _open(model: Run | Path, device: str) -> Scorer:
+def open_scorer(model: Run | Path, device: str) -> Scorer:
     if isinstance(model, Path):
         return Engine(model, device)
     from ..engine.scorer import TorchScorer
@@ -91,6 +95,6 @@ def _open(model: Run | Path, device: str) -> Scorer:
     return TorchScorer(model.model, device)
 
 
-def _score_all(scorer: Scorer, paths: tuple[str, ...]) -> Iterator[Score]:
+def score_all(scorer: Scorer, paths: Sequence[str]) -> Iterator[Score]:
     for results in ordered_map(scorer.score, batched(paths, scorer.batch_size), scorer.threads):
         yield from results

@@ -1,19 +1,28 @@
-"""The end of a run: the kept epoch becomes the model, the predictions and the report."""
+"""The end of a run: the kept epoch becomes the model, the predictions, a verdict and the report."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
+import torch
+
+from serving.engine import UNKNOWN_ABOVE
+
+from ..assess.predicted import Predicted
 from ..assess.scores import score
+from ..config import TrainConfig
+from ..data.answers import Answers
 from ..data.task import Task
-from ..engine.feed import Feed, Inputs
-from ..engine.loop import Trainer
+from ..engine.feed import Inputs
 from ..events import Note
 from ..files.tables import write_csv
 from ..methods.survey import Seen, Survey, in_basis, see
 from ..model.file import save_network
 from ..objective.space import Space
-from .checkpoint import Checkpoint
 from .folder import Run
+from .gating import fit_gate
+from .judging import judge_stage, write_verdict
+from .questioning import prepare_review
+from .stage import Stage, unanswered
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -22,59 +31,98 @@ class TrainResult:
     """The run folder."""
     epochs: int
     kept_epoch: int
-    """The epoch whose network is the model, counted from 1."""
+    """The epoch whose network is the model, counted from 1; 0 if the first stage's was kept."""
     target_accuracy: float | None
     """A percentage; None if the target has no labels."""
     test_accuracy: float | None
     """A percentage; None without a test set."""
+    classes: list[str] = field(default_factory=list)
+    verdict: str = ""
+    """sound, doubtful or failed. Like all that follows, it is found without the target's labels."""
+    estimated_accuracy: float = 0.0
+    """A percentage."""
+    estimated_range: tuple[float, float] = (0.0, 0.0)
+    """Where the true accuracy lay on about four measured runs in five."""
+    reasons: list[str] = field(default_factory=list)
+    next_step: str | None = None
+    """A command to paste, unless the run is sound."""
 
 
-def conclude(run: Run, state: Checkpoint, trainer: Trainer, feed: Feed, task: Task) -> TrainResult:
-    reader = feed.reader
-    config, network, world = reader.config, reader.network, reader.world
-    classes = network.metadata.classes
-    if world.leads:
-        trainer.trained.load_state_dict(state.kept_weights)
-    world.copy_from_leader(network)
+@torch.no_grad()
+def conclude(
+    run: Run, config: TrainConfig, stage: Stage, task: Task, answers: Answers, *, is_guide: bool
+) -> TrainResult:
+    """`stage` has the run's model; with `is_guide` that is the first stage."""
+    state, trainer, reader = stage.state, stage.trainer, stage.feed.reader
+    network, classes = trainer.model, task.source.classes
+    if config.unknown and not config.adapts and trainer.surveyor.turn_strangers_away(network):
+        trainer.survey()
 
     def seen(inputs: Inputs, exact: bool = True) -> Seen:
-        return see(network.head, in_basis(network.head, inputs.views(exact=exact)))
+        return see(network.head, in_basis(network.head, inputs.views(network, exact=exact)))
 
     source, target = seen(trainer.source, exact=False), seen(trainer.target)
-    test = task.test and seen(feed.open(task.test, trained_on=False))
+    test = task.test and seen(stage.feed.open(task.test, trained_on=False))
 
     def write() -> TrainResult:
+        labels, scored = reader.hardware.send(trainer.labels), unanswered(task.target, answers)
+        space = Space(
+            source.views,
+            labels,
+            target.views,
+            len(classes),
+            components=bool(network.components),
+            caution=trainer.surveyor.caution,
+        )
+        survey, unknown, features = Survey(source, labels, target, space), None, None
+        if config.unknown:
+            network.gate = fit_gate(space, trainer.surveyor.known)
+            unknown = (network.unknown(target.outputs) > UNKNOWN_ABOVE).cpu().numpy()
+            features = space.points.target.cpu().numpy()
         probabilities = target.outputs.logits.softmax(1).cpu().numpy()
-        rows = [
-            (path, classes[p.argmax()], round(float(p.max()), 6))
-            for path, p in zip(task.target.paths, probabilities, strict=True)
-        ]
-        write_csv(run.predictions, ("path", "label", "confidence"), sorted(rows))
+        embeddings = target.outputs.embedding.cpu().numpy()
+        predicted = Predicted(scored, classes, probabilities, embeddings, unknown, features)
+        _write_predictions(run.predictions, predicted)
         if config.holdout and task.test:
             held_out = zip(task.test.paths, task.test.labels, strict=True)
             write_csv(run.holdout, ("path", "label"), sorted(held_out))
+        labelled = task.supervision(config.method)
+        prepare_review(run, survey, labelled, predicted, answers)
+        verdict = judge_stage(run, config, stage, target.predicted, is_guide=is_guide)
+        write_verdict(run.verdict, verdict)
         save_network(network, run.model)
-        scores, test_scores = score(probabilities, task.target, classes), None
+        test_scores = None
         if test and task.test:
             test_scores = score(test.outputs.logits.softmax(1).cpu().numpy(), task.test, classes)
         if config.report:
             from ..report.of_run import Course, write_run_report
-            from ..report.sections import Predicted
 
             reader.listener(Note(f"Drawing {run.report}.", warning=False))
-            space = Space(source.views, trainer.labels, target.views, len(classes))
-            survey = Survey(source, space.labels, target, space)
-            embeddings = target.outputs.embedding.cpu().numpy()
-            predicted = Predicted(task.target, classes, probabilities, embeddings)
-            labelled = task.supervision(config.method)
-            course = Course(state.rows(), state.kept_epoch, state.start)
-            write_run_report(run.report, config, course, labelled, survey, predicted, test_scores)
+            course = Course(state.rows(), state.kept_epoch, state.start, verdict, test_scores)
+            write_run_report(run.report, reader.config, course, labelled, survey, predicted)
         return TrainResult(
             run=run.folder,
             epochs=config.epochs,
-            kept_epoch=state.kept_epoch,
-            target_accuracy=scores.accuracy if scores else None,
+            kept_epoch=0 if is_guide else state.kept_epoch,
+            target_accuracy=predicted.scores.accuracy if predicted.scores else None,
             test_accuracy=test_scores.accuracy if test_scores else None,
+            classes=list(classes),
+            verdict=verdict.word,
+            estimated_accuracy=verdict.estimate,
+            estimated_range=verdict.span,
+            reasons=verdict.reasons,
+            next_step=verdict.command,
         )
 
-    return world.on_leader(write)
+    return reader.world.on_leader(write)
+
+
+def _write_predictions(file: Path, p: Predicted) -> None:
+    columns = {
+        "path": p.domain.paths,
+        "label": [p.classes[k] for k in p.labels],
+        "confidence": [round(float(value), 6) for value in p.confidences],
+    }
+    if p.unknown is not None:
+        columns["unknown"] = ["true" if flag else "false" for flag in p.unknown]
+    write_csv(file, columns, sorted(zip(*columns.values(), strict=True)))

@@ -11,6 +11,7 @@ from pathlib import Path
 from serving.errors import InputError, suggest
 
 from ..files.atomic import SUFFIX, writing
+from ..files.commands import command
 
 RUNS = Path("runs")
 _LOCK = ".lock"
@@ -40,6 +41,28 @@ class Run:
     def holdout(self) -> Path:
         """The images that --holdout split off, as a list that `srdc evaluate` takes."""
         return self.folder / "holdout.csv"
+
+    @property
+    def verdict(self) -> Path:
+        return self.folder / "verdict.json"
+
+    @property
+    def review(self) -> Path:
+        return self.folder / "review.npz"
+
+    @property
+    def labels(self) -> Path:
+        """The answers given in `srdc review`, after any that the run was trained with."""
+        return self.folder / "labels.csv"
+
+    @property
+    def audit(self) -> Path:
+        return self.folder / "audit.csv"
+
+    @property
+    def first_stage(self) -> "Run":
+        """Holds only a checkpoint and metrics."""
+        return Run(self.folder / "first-stage")
 
     @property
     def report(self) -> Path:
@@ -81,7 +104,8 @@ def find_model(given: Path | None) -> Run | Path:
     if run.model.is_file():
         return run
     if run.config.is_file():
-        raise InputError(f"{given} has not finished. Run: srdc train --resume --out {given}")
+        resume = command("srdc", "train", "--resume", "--out", given)
+        raise InputError(f"{given} has not finished. Run: {resume}")
     hint = suggest(str(given), [str(other.folder) for other in finished])
     raise InputError(f"{given} is not a run folder or an ONNX file. {hint or 'Check the path.'}")
 

@@ -1,0 +1,59 @@
+"""What a model made of a domain's images, with their labels where there are any."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..data.domain import Domain
+from ..data.labels import label_indexes
+from .scores import Scores, harmonic_open_score, score
+
+Array = NDArray[Any]
+
+
+@dataclass(frozen=True)
+class Predicted:
+    domain: Domain
+    classes: tuple[str, ...]
+    probabilities: Array
+    embeddings: Array
+    unknown: Array | None = None
+    """Which images it turned away; None if it cannot."""
+    features: Array | None = None
+    """What tells images apart beyond the classes, if there is more to go by than `embeddings`."""
+
+    @cached_property
+    def accepted(self) -> Array:
+        return np.ones(len(self.labels), bool) if self.unknown is None else ~self.unknown
+
+    @cached_property
+    def labels(self) -> Array:
+        return np.asarray(self.probabilities.argmax(1))
+
+    @cached_property
+    def confidences(self) -> Array:
+        return np.asarray(self.probabilities.max(1))
+
+    @cached_property
+    def truth(self) -> Array:
+        return label_indexes(self.domain, self.classes)
+
+    @cached_property
+    def scores(self) -> Scores | None:
+        return score(self.probabilities, self.domain, self.classes)
+
+    @cached_property
+    def hos(self) -> float | None:
+        if self.unknown is None:
+            return None
+        return harmonic_open_score(self.labels, self.unknown, self.domain, self.classes)
+
+    @property
+    def colours(self) -> tuple[Array, str]:
+        """The class to colour each image by, and what that is."""
+        if self.scores:
+            return np.where(self.truth >= 0, self.truth, self.labels), "true class"
+        return self.labels, "predicted class"

@@ -1,0 +1,55 @@
+"""Signs, for each image, that its label is right. None needs the target's labels.
+
+They are read in features that adaptation has not shaped, since those would only agree with it.
+"""
+
+from dataclasses import dataclass
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from ..objective.clustering import class_centroids
+from ..objective.committee import committee
+from ..objective.points import Points
+from ..objective.strangers import far_share, likeness
+
+_NEIGHBOURS = 10
+
+
+@dataclass(frozen=True)
+class Signs:
+    """Each tensor is [N], from 0 to 1."""
+
+    votes: Tensor
+    """The share of a committee, adapted on halves of the features, that gives the same label."""
+    neighbours: Tensor
+    """The share of the nearest target images that have it."""
+    kinship: float
+    """The mean cosine between a class in the target and the same class in the source."""
+    far: float
+    """The share of the images that are far from every class."""
+
+
+def read_signs(points: Points, labels: Tensor, answers: Tensor | None) -> Signs:
+    target, centroids = points.target, points.centroids
+    found = F.normalize(class_centroids(target, labels, points.classes))
+    votes = (committee(points, answers) == labels).float().mean(0)
+    if answers is None:
+        # The committee adapts fully, which says little of a model that rightly did not.
+        votes = votes.lerp(((target @ centroids.T).argmax(1) == labels).float(), points.caution)
+    return Signs(
+        votes=votes,
+        neighbours=_neighbours_agreeing(target, labels),
+        kinship=float((found * centroids).sum(1)[labels].mean()),
+        far=far_share(likeness(points)),
+    )
+
+
+def _neighbours_agreeing(target: Tensor, labels: Tensor) -> Tensor:
+    # No more than half of a typical class, or a small target would always disagree with itself.
+    count = min(_NEIGHBOURS, max(1, len(labels) // len(labels.unique()) // 2), len(labels) - 1)
+    if not count:
+        return torch.ones_like(target[:, 0])
+    nearest = torch.cat([(rows @ target.T).topk(count + 1).indices for rows in target.split(1024)])
+    return (labels[nearest[:, 1:]] == labels[:, None]).float().mean(1)

@@ -1,0 +1,104 @@
+"""Whether a run worked, from signs that need no target labels."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from serving.errors import some
+
+from ..objective.schedules import ramp
+from .signs import Signs
+
+# The two fitted numbers, which benchmarks/verdicts.py checks on sets that are left out: the kinship
+# from which the other signs count in full, and how much they count for with none.
+FULL_KINSHIP, WITHOUT_KINSHIP = 0.2, 0.5
+# On four runs in five the estimate is within this, plus this share of what it lacks of 100.
+_ERROR = 3.0, 0.3
+_SOUND_FROM, _FAILED_UNDER = 73.0, 50.0
+_DOUBTFUL_CLASS_UNDER = 65.0
+_LITTLE_KINSHIP = 0.15
+_MANY_FAR = 0.45
+_FEWEST_IMAGES_A_CLASS = 3
+
+
+@dataclass(frozen=True, kw_only=True)
+class Verdict:
+    word: str
+    """sound, doubtful or failed."""
+    estimate: float
+    span: tuple[float, float]
+    reasons: list[str]
+    doubtful_classes: list[str]
+    signs: dict[str, float]
+    command: str | None = None
+
+    @property
+    def headline(self) -> str:
+        low, high = self.span
+        return f"{self.word.capitalize()}: accuracy is probably between {low:.0f}% and {high:.0f}%."
+
+
+def estimate(
+    votes: float,
+    neighbours: float,
+    kinship: float,
+    fitted: tuple[float, float] = (FULL_KINSHIP, WITHOUT_KINSHIP),
+) -> float:
+    """Accuracy in percent. Votes alone doubt good models, and neighbours alone trust bad ones."""
+    full, least = fitted
+    related = least + (1 - least) * ramp(kinship, full / 4, full)
+    return float(100 * (votes * neighbours) ** 0.5 * related)
+
+
+def judge(signs: Signs, labels: Tensor, classes: Sequence[str], *, answered: bool) -> Verdict:
+    """With `answered`, the user has named the target's groups, whatever the source's look like."""
+    kinship = max(signs.kinship, FULL_KINSHIP) if answered else signs.kinship
+
+    def estimate_of(rows: Tensor | slice) -> float:
+        return estimate(
+            float(signs.votes[rows].mean()), float(signs.neighbours[rows].mean()), kinship
+        )
+
+    votes, neighbours = float(signs.votes.mean()), float(signs.neighbours.mean())
+    figure = estimate(votes, neighbours, kinship)
+    error = _ERROR[0] + _ERROR[1] * (100 - figure)
+    warnings = _warnings(signs, kinship, labels, answered)
+    word = "failed" if figure < _FAILED_UNDER else "doubtful"
+    word = "sound" if figure >= _SOUND_FROM and not warnings else word
+    only = "only " if word != "sound" and votes < _SOUND_FROM / 100 else ""
+    reasons = [
+        f"Adapting again on half of the features gives {only}{votes:.0%} of the images the same "
+        f"label, and {neighbours:.0%} of an image's nearest neighbours have its label.",
+        *warnings,
+    ]
+    by_class = {classes[k]: estimate_of(labels == k) for k in torch.unique(labels).tolist()}
+    weakest = sorted(by_class, key=by_class.__getitem__)
+    if doubtful := [name for name in weakest if by_class[name] < _DOUBTFUL_CLASS_UNDER]:
+        reasons.append(f"Classes that look doubtful, worst first: {some(doubtful, 6)}.")
+    if absent := [name for name in classes if name not in by_class]:
+        reasons.append(f"Classes that no image was given: {some(absent, 6)}.")
+    return Verdict(
+        word=word,
+        estimate=round(figure, 1),
+        span=(round(max(0.0, figure - error)), round(min(100.0, figure + error))),
+        reasons=reasons,
+        doubtful_classes=doubtful,
+        signs={"votes": votes, "neighbours": neighbours, "kinship": kinship, "far": signs.far},
+    )
+
+
+def _warnings(signs: Signs, kinship: float, labels: Tensor, answered: bool) -> list[str]:
+    """Each keeps a run from being sound."""
+    found = []
+    if kinship < _LITTLE_KINSHIP:
+        found.append(
+            "The target's groups of images look little like the source's classes, so they may have "
+            "the wrong names, or be other things altogether."
+        )
+    if signs.far > _MANY_FAR and not answered:
+        found.append(f"{signs.far:.0%} of the images are far from every class.")
+    if len(labels) < _FEWEST_IMAGES_A_CLASS * len(labels.unique()):
+        found.append("There are too few target images of each class to judge by.")
+    return found

@@ -1,0 +1,123 @@
+"""A list that gives the classes of a few of the target's images."""
+
+import os
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from difflib import get_close_matches
+from pathlib import Path
+
+from serving.errors import InputError, some, suggest
+
+from ..events import Listener, Note
+from .domain import Domain, fold
+from .lists import Columns, Row, read_rows
+from .locate import tell
+from .matching import class_key, match_classes
+from .numbering import with_class_numbers
+from .screening import file_digest
+
+NONE_OF_THESE = "(none of these)"
+_OTHER_WORDS_FOR_NONE = {"noneofthese", "none", "unknown", "other"}
+
+Answers = dict[int, str]
+"""For some rows of the target, a class of the source or `NONE_OF_THESE`."""
+
+
+def read_answers(
+    file: Path,
+    source: Domain,
+    target: Domain,
+    roots: Sequence[Path],
+    listener: Listener,
+    *,
+    columns: Columns,
+    strangers: bool,
+) -> Answers:
+    """`target` has been screened. With `strangers`, a class of any other name is none of these."""
+    if not file.is_file():
+        raise InputError(f"--labels {file} is not a file. Give a list, as `srdc review` writes.")
+    listing = read_rows(file, [*map(Path, filter(None, [target.folder])), *roots], columns)
+    if listing.doubt:
+        raise InputError(listing.doubt)
+    if listing.is_guess:
+        listener(Note(f"{file} is read as a list of {listing.layout}.", warning=False))
+    rows = [row for row in listing.rows if row.label]
+    if not rows:
+        raise InputError(f"{file} gives no image a class. Fill in its column 'label'.")
+    classes = _classes(file, rows, source, listener, strangers)
+    finder, answers, strays, twice = _Finder(target), dict[int, str](), [], []
+    for row, name in zip(rows, classes, strict=True):
+        found = finder.rows_of(row)
+        strays += [] if found else [row]
+        twice += [row] if any(answers.get(index, name) != name for index in found) else []
+        answers |= dict.fromkeys(found, name)
+    if not answers:
+        raise InputError(
+            f"No image of {file} is in the target {target.name}: {_named(strays)}. Give the "
+            "--target that they are from."
+        )
+    if strays:
+        listener(Note(f"Passed over in {file}, not being in the target: {_named(strays)}."))
+    if twice:
+        listener(Note(f"{file} gives some images two classes; the last counts: {_named(twice)}."))
+    listener(Note(f"Training on {len(answers)} answers from {file}.", warning=False))
+    return answers
+
+
+def _classes(
+    file: Path, rows: list[Row], source: Domain, listener: Listener, strangers: bool
+) -> list[str]:
+    known = set(map(class_key, source.classes))
+
+    def means_none(label: str) -> bool:
+        is_word = fold(label.strip("()")) in _OTHER_WORDS_FOR_NONE
+        return label == NONE_OF_THESE or (is_word and class_key(label) not in known)
+
+    listed = Domain(
+        name=str(file),
+        paths=tuple(row.path or row.written for row in rows),
+        labels=tuple(None if means_none(str(row.label)) else row.label for row in rows),
+    )
+    if not known & set(map(class_key, listed.classes)):
+        listed = with_class_numbers(listed)
+    labels = tell(match_classes(listed, source.classes, source.class_numbers), listener).labels
+    odd = [row for row, x in zip(rows, labels, strict=True) if x and x not in source.classes]
+    for row in odd:
+        if not strangers or get_close_matches(class_key(str(row.label)), known, cutoff=0.8):
+            others = f" {len(odd) - 1} more rows have no known class." if len(odd) > 1 else ""
+            raise InputError(
+                f"{file}, row {row.number}: '{row.label}' is not a class of the source. "
+                f"{suggest(str(row.label), source.classes)} For an image of no class, write "
+                f"{NONE_OF_THESE}.{others}"
+            )
+    if odd:
+        names = some(sorted({str(row.label) for row in odd}))
+        listener(Note(f"Taken as {NONE_OF_THESE} in {file}: {names}, in {_named(odd)}."))
+    return [x if x and x in source.classes else NONE_OF_THESE for x in labels]
+
+
+class _Finder:
+    """Finds a row's image in the target by its content, or if it has moved by its path's end."""
+
+    def __init__(self, target: Domain) -> None:
+        self._by_digest, self._by_name = defaultdict(list), defaultdict(list)
+        for index, (path, digest) in enumerate(zip(target.paths, target.digests, strict=True)):
+            self._by_digest[digest].append(index)
+            self._by_name[os.path.basename(path)].append((index, Path(path).parts))
+
+    def rows_of(self, row: Row) -> list[int]:
+        if row.path:
+            with suppress(OSError):
+                return self._by_digest.get(file_digest(row.path), [])
+        parts = Path(row.written.replace("\\", "/")).parts
+        alike = self._by_name.get(parts[-1], []) if parts else []
+        for length in (1, 2, 3):
+            alike = [(index, own) for index, own in alike if own[-length:] == parts[-length:]]
+            if len(alike) == 1 and (length > 1 or len(parts) == 1):
+                return [alike[0][0]]
+        return []
+
+
+def _named(rows: Iterable[Row]) -> str:
+    return some([f"row {row.number} ({row.written})" for row in rows], 10)

@@ -1,0 +1,50 @@
+"""The batches of an epoch. All randomness comes from the seed and the epoch's number."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..data import sampling
+from .feed import Inputs
+from .reader import Reader
+from .update import Batch
+
+
+def epoch_batches(
+    reader: Reader,
+    epoch: int,
+    steps: int,
+    source: Inputs,
+    labels: Tensor,
+    target: Inputs | None,
+    known: Tensor | None,
+) -> Iterator[list[Batch]]:
+    """For each step a batch of the source, and one of the `target`'s `known` rows if it is given.
+
+    A target batch's indexes count among those rows.
+    """
+    config, stage, share = reader.config, reader.hardware.stage, reader.world.share
+    rng = np.random.default_rng([config.seed, epoch])
+    torch.manual_seed(int(rng.integers(2**62)))
+    plan = (steps, config.batch_size, rng)
+    if config.balance_source:
+        orders = [sampling.balanced(labels.numpy(), *plan)]
+    else:
+        orders = [sampling.shuffled(len(source), *plan)]
+    domains, rows = [source], [orders[0]]
+    if target is not None:
+        orders.append(sampling.shuffled(len(target if known is None else known), *plan))
+        domains.append(target)
+        rows.append(orders[1] if known is None else known.numpy()[orders[1]])
+    streams = []
+    for inputs, each in zip(domains, rows, strict=True):
+        pairs = zip(each.tolist(), rng.integers(2**62, size=each.shape).tolist(), strict=True)
+        streams.append(inputs.batches([(share(indexes), share(draws)) for indexes, draws in pairs]))
+    for step, loaded in enumerate(zip(*streams, strict=True)):
+        indexes = [torch.from_numpy(order[step]) for order in orders]
+        given = labels[indexes[0]], indexes[0][:0]
+        yield [
+            Batch(x, stage(i), stage(y)) for x, i, y in zip(loaded, indexes, given, strict=False)
+        ]

@@ -1,0 +1,171 @@
+"""The pass over both domains between epochs, and what is found in it once for the whole run."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ..methods.survey import Guide, Survey, in_basis, own_statistics, see
+from ..model.network import Basis, Network
+from ..objective.answers import NONE_OF_THESE
+from ..objective.caution import caution, unadapted
+from ..objective.committee import steadiness
+from ..objective.components import principal_axes, reduced
+from ..objective.moments import Moments, shared_moments
+from ..objective.points import Points
+from ..objective.space import Space
+from ..objective.strangers import find_strangers
+from .feed import Inputs
+from .reader import Reader
+
+# Whatever a run trains on, it is judged on components like those of the fast preset.
+_COMPONENTS, _WHITENING = 256, 0.3
+
+
+@dataclass(frozen=True)
+class _Features:
+    backbone: tuple[Tensor, Tensor]
+    """Every depth, of the source and the target's known images."""
+    head: tuple[Tensor, Tensor]
+    """As the head takes them, of every image."""
+    space: Space
+    unadapted: Tensor | None
+
+
+class Surveyor:
+    def __init__(
+        self,
+        reader: Reader,
+        source: Inputs,
+        labels: Tensor,
+        target: Inputs,
+        answers: Tensor,
+        guide: Guide | None,
+    ) -> None:
+        self._reader, self._config, self._inputs = reader, reader.config, (source, target)
+        self._labels, self._answers = map(reader.hardware.send, (labels, answers))
+        self._answered = bool((answers >= 0).any())
+        self._classes = len(reader.network.metadata.classes)
+        self._guide = guide
+        self._features: _Features | None = None
+        refused = answers == NONE_OF_THESE
+        self.known = guide.known if guide else _rows_without(refused)
+        """The rows of the target that are not strangers, on the host; None for all of them."""
+        self.lead: float | None = None
+        """By how much the network's own features proved steadier than its guide's."""
+
+    @property
+    def caution(self) -> float:
+        return self._features.space.caution if self._features else 0.0
+
+    def fit_basis(self, network: Network) -> None:
+        if isinstance(basis := network.head.basis, Basis):
+            source, target = (inputs.views(network) for inputs in self._inputs)
+            sizes = network.widths, network.components
+            mean, axes = principal_axes(source, self._labels, target, *sizes, self._whitening)
+            basis.load_state_dict({"mean": mean, "axes": axes})
+            self._reader.world.copy_from_leader(basis)
+
+    def survey(self, network: Network) -> Survey:
+        config, head = self._config, network.head
+        if self._features is None or not config.freeze_backbone:
+            self._features = self._look(network)
+        features = self._features
+        statistics: tuple[Moments | None, ...] = (None, None)
+        if config.target_statistics and config.adapts:
+            first = own_statistics(head, features.head[0])
+            second = own_statistics(head, self._of_known(features.head[1]))
+            statistics = shared_moments(first, second, features.space.caution)
+        # The target comes last: its statistics are the ones that the network keeps.
+        source, target = (see(head, *pair) for pair in zip(features.head, statistics, strict=True))
+        return Survey(source, self._labels, target, features.space, features.unadapted)
+
+    def shown(self, survey: Survey) -> Survey:
+        """As a method sees it: without the strangers, and with the answers and the guide."""
+        known = None if self.known is None else self._reader.hardware.send(self.known)
+        return replace(
+            survey,
+            target=survey.target if known is None else survey.target.of(known),
+            answers=self._of_known(self._answers) if self._answered else None,
+            guide=self._guide and replace(self._guide, lead=self.lead or 0.0),
+        )
+
+    def points(self) -> Points:
+        """The last survey's source and known target images, as a run is judged on them."""
+        assert self._features is not None
+        config, (source, target) = self._config, self._features.backbone
+        if config.method == "srdc" and config.components:
+            points = self._features.space.points
+        else:
+            share = caution(Space(source, self._labels, target, self._classes))
+            points = self._reduced(source, target, _COMPONENTS, _WHITENING, share).points
+        return points.beside(self._guide.points) if self._guide else points
+
+    def turn_strangers_away(self, network: Network) -> bool:
+        """Whether `known` has changed, so that the last survey is out of date."""
+        if self._guide or not self._config.unknown:
+            return False
+        if self.known is not None:  # Those answered "none of these" show what the others are like.
+            self.known, self._features = None, None
+            self.survey(network)
+        world = self._reader.world
+        found = world.on_leader(lambda: find_strangers(self.points(), self._answers).cpu())
+        self.known, self._features = _rows_without(found), None
+        return True
+
+    def overtakes_guide(self) -> bool:
+        """Ask before the network has seen the target: after that, it would agree with itself."""
+        if (guide := self._guide) is None:
+            return True
+        assert self._features is not None
+        own = self._features.space.points
+        self.lead = self._reader.world.on_leader(lambda: steadiness(own) - steadiness(guide.points))
+        return self.lead >= 0
+
+    def state_dict(self) -> dict[str, Tensor | float | None]:
+        return {"known": self.known, "lead": self.lead}
+
+    def load_state_dict(self, state: dict[str, Tensor | float | None]) -> None:
+        known, lead = state["known"], state["lead"]
+        self.known = known if isinstance(known, Tensor) else None
+        self.lead = lead if isinstance(lead, float) else None
+
+    def _look(self, network: Network) -> _Features:
+        config, labels, classes = self._config, self._labels, self._classes
+        source, everything = (inputs.views(network) for inputs in self._inputs)
+        target, share, fallback = self._of_known(everything), 0.0, None
+        if config.method == "srdc" and config.estimate_prior:
+            share = caution(Space(source, labels, target, classes))
+        if share:
+            last = slice(network.widths[0])  # Of the depths, it is the least moved by a shift.
+            fallback = unadapted(source[..., last], labels, target[..., last], classes)
+        head = in_basis(network.head, source), in_basis(network.head, everything)
+        if network.components:
+            known = self._of_known(head[1])
+            space = Space(head[0], labels, known, classes, components=True, caution=share)
+        elif config.components and config.method == "srdc":
+            space = self._reduced(source, target, config.components, config.whitening, share)
+        else:
+            space = Space(source, labels, target, classes, caution=share)
+        return _Features((source, target), head, space, fallback)
+
+    @property
+    def _whitening(self) -> float:
+        # Without labels found beforehand to follow, a head learns worse on whitened features.
+        return self._config.whitening if self._config.method == "srdc" else 0.0
+
+    def _reduced(
+        self, source: Tensor, target: Tensor, count: int, whitening: float, share: float
+    ) -> Space:
+        widths = self._reader.widths
+        count = min(max(count, 2 * self._classes), sum(widths))
+        source, target = reduced(source, self._labels, target, widths, count, whitening)
+        return Space(source, self._labels, target, self._classes, components=True, caution=share)
+
+    def _of_known(self, rows: Tensor) -> Tensor:
+        return rows if self.known is None else rows[self.known.to(rows.device)]
+
+
+def _rows_without(mask: Tensor) -> Tensor | None:
+    """None if that is all of them, or none: something has to be left to adapt to."""
+    return torch.where(~mask)[0] if mask.any() and not mask.all() else None

@@ -1,0 +1,73 @@
+"""Choosing and holding a run's folder, and the settings that are stored in it."""
+
+import os
+from contextlib import ExitStack
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+from serving.errors import InputError
+
+from ..config import TrainConfig
+from ..config.settings import as_started, outdated_by_presets, read_settings, write_settings
+from ..data.locate import data_root
+from ..events import Listener, Note
+from .checkpoint import changed_settings, refuse_changes
+from .folder import Run, default_folders, held
+
+
+def claim(stack: ExitStack, config: TrainConfig, out: Path | None, resume: bool) -> Run:
+    """The run's folder, held until `stack` closes."""
+    run = Run(out or _default_folder(config, resume))
+
+    def check() -> None:
+        if not run.is_empty() and not (resume and run.config.is_file()):
+            remedy = "Add --resume to continue it, or choose" if run.config.is_file() else "Choose"
+            raise InputError(f"{run.folder} exists and is not empty. {remedy} another --out.")
+
+    check()  # Before the lock, to put nothing in a stranger's folder, and after, against a race.
+    stack.enter_context(held(run.folder))
+    check()
+    if run.config.is_file():
+        refuse_changes(run.folder, _changed(run, config))
+    return run
+
+
+def with_earlier_settings(run: Run, config: TrainConfig, listener: Listener) -> TrainConfig:
+    """A run from an earlier release goes on without what its preset has gained since."""
+    started = as_started(run.config, config)
+    if kept := [f"{k}={v}" for k, v in asdict(started).items() if getattr(config, k) != v]:
+        text = f"{run.folder} is from an earlier release, and keeps {', '.join(kept)}."
+        listener(Note(text, warning=False))
+    return started
+
+
+def store_settings(run: Run, config: TrainConfig) -> None:
+    """With absolute paths, so that they work from any folder."""
+    places = {
+        key: getattr(config, key) for key in ("source", "target", "test", "labels", "weights")
+    }
+    paths: dict[str, Any] = {
+        key: os.path.abspath(value)
+        for key, value in places.items()
+        if os.path.exists(value) and (key != "weights" or value not in ("imagenet", "none"))
+    }
+    anchored = replace(config, data_root=str(data_root(config.data_root).absolute()), **paths)
+    write_settings(anchored, run.config, without=outdated_by_presets(run.config))
+
+
+def _changed(run: Run, config: TrainConfig) -> list[str]:
+    return changed_settings(read_settings(run.config), as_started(run.config, config))
+
+
+def _default_folder(config: TrainConfig, resume: bool) -> Path:
+    """A new name, or to resume, the task's latest run: one with the same settings if any."""
+    taken = []
+    for folder in default_folders(config.source, config.target, config.method):
+        if not folder.exists():
+            break
+        taken.append(Run(folder))
+    if not resume or not taken:
+        return folder
+    same = [run for run in taken if not run.config.is_file() or not _changed(run, config)]
+    return (same or taken)[-1].folder

@@ -1,0 +1,24 @@
+"""Giving a finished network the gate that says "none of these"."""
+
+import torch
+from torch import Tensor
+
+from ..model.gate import Gate
+from ..objective.space import Space
+from ..objective.strangers import prototypes
+
+_MOST_IMAGES = 16384
+
+
+def fit_gate(space: Space, known: Tensor | None) -> Gate:
+    """`space` is of what the head takes, with the whole target; `known` are the rows to let in."""
+    points = space.points
+    is_known = torch.ones(len(points.target), dtype=torch.bool)
+    if known is not None:
+        is_known = torch.isin(torch.arange(len(is_known)), known)
+    is_known = is_known.to(points.target.device)
+    inside, outside = (points.target[rows][:_MOST_IMAGES] for rows in (is_known, ~is_known))
+    # The source's classes too, since some of them may be absent from the target.
+    welcome = torch.cat([prototypes(inside, space.classes), points.centroids])
+    strangers = prototypes(outside, space.classes)
+    return Gate.of(space.target_origin, space.deviation, welcome, strangers, inside)

@@ -1,0 +1,75 @@
+"""A finished run's verdict: the signs, what else went wrong, and what to do next."""
+
+import json
+from dataclasses import asdict, replace
+from pathlib import Path
+
+from torch import Tensor
+
+from ..assess import convergence
+from ..assess.signs import read_signs
+from ..assess.verdict import Verdict, judge
+from ..config import TrainConfig
+from ..files.atomic import write_text
+from ..files.commands import command
+from ..objective.answers import NONE_OF_THESE
+from ..objective.points import Points
+from .epoch_log import JUDGED_IMAGES
+from .folder import Run
+from .stage import Stage
+
+FORMAT = 1
+
+_FAR_SUGGESTS_STRANGERS = 0.4
+
+
+def judge_stage(
+    run: Run, config: TrainConfig, stage: Stage, labels: Tensor, *, is_guide: bool
+) -> Verdict:
+    """`labels` are what the stage's model makes of the whole target."""
+    trainer, points = stage.trainer, _unadapted_points(stage)
+    answers, known = trainer.answers, trainer.surveyor.known
+    refused = int((answers == NONE_OF_THESE).sum())
+    turned_away = 0.0 if known is None else 1 - len(known) / len(answers)
+    rows = slice(JUDGED_IMAGES) if known is None else known[:JUDGED_IMAGES]
+    labels, answers = labels.cpu()[rows], answers[rows]
+    answered = bool((answers >= 0).any())
+    signs = read_signs(points, labels, answers if answered else None)
+    verdict = judge(signs, labels, trainer.network.metadata.classes, answered=answered)
+
+    reasons = verdict.reasons + _troubles(stage)
+    if is_guide:
+        reasons.append("Fine-tuning did not overtake the frozen first stage, whose model is kept.")
+    if points.caution > 0.5:
+        reasons.append("The target seems to show only a few of the classes.")
+    if config.unknown:
+        reasons.append(f"{turned_away:.0%} were turned away; the estimate is for the others.")
+    elif refused or signs.far > _FAR_SUGGESTS_STRANGERS:
+        reasons.append("If the target holds things that the source lacks, train with --unknown.")
+    if verdict.word == "sound":
+        return replace(verdict, reasons=reasons)
+    reasons.append("A few labels help most: run `srdc review`, then train with its answers.")
+    return replace(verdict, reasons=reasons, command=command("srdc", "review", run.folder))
+
+
+def write_verdict(file: Path, verdict: Verdict) -> None:
+    write_text(file, json.dumps({"format": FORMAT} | asdict(verdict), indent=1) + "\n")
+
+
+def _unadapted_points(stage: Stage) -> Points:
+    """On the CPU. A backbone that was adapted left them in the checkpoint, before it was."""
+    start, trainer = stage.state.start, stage.trainer
+    if "target_points" not in start:
+        return trainer.surveyor.points().first(JUDGED_IMAGES)
+    source, target = start["source_points"].float(), start["target_points"].float()
+    labels, classes = trainer.labels[:JUDGED_IMAGES], trainer.method.classes
+    return Points(source, labels, target, classes, float(start["caution"]))
+
+
+def _troubles(stage: Stage) -> list[str]:
+    """The first epoch at which each kind of trouble showed."""
+    history, found = stage.state.history, dict[str, str]()
+    for end in range(len(history), 0, -1):
+        troubles = convergence.troubles(history[:end], stage.trainer.config)
+        found |= {kind: f"Epoch {end}: {text}" for kind, text in troubles.items()}
+    return list(found.values())

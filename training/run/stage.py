@@ -1,0 +1,161 @@
+"""Training one network to its end, or on from its checkpoint."""
+
+from dataclasses import asdict, dataclass, replace
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from serving.errors import InputError
+
+from ..config import TrainConfig
+from ..data.answers import NONE_OF_THESE, Answers
+from ..data.cache import Cache
+from ..data.domain import Domain
+from ..data.labels import label_indexes
+from ..data.pixels import PixelStore
+from ..data.task import Task
+from ..engine.feed import Feed
+from ..engine.hardware import Hardware
+from ..engine.loop import Trainer
+from ..engine.ranks import World
+from ..engine.reader import Reader
+from ..events import Listener
+from ..methods.survey import Guide
+from ..model.backbones import build_backbone, with_taps
+from ..model.depths import choose_taps
+from ..model.network import Network
+from ..model.weights import load_weights
+from ..objective import answers as codes
+from .checkpoint import (
+    Checkpoint,
+    changed_data,
+    changed_settings,
+    damaged,
+    fingerprint,
+    load_checkpoint,
+    refuse_changes,
+)
+from .epoch_log import EpochLog
+from .folder import Run
+
+
+@dataclass(frozen=True)
+class Stage:
+    """Its trainer's `model` has the weights of the epoch that is kept."""
+
+    state: Checkpoint
+    trainer: Trainer
+    feed: Feed
+
+    def as_guide(self) -> Guide:
+        surveyor = self.trainer.surveyor
+        labels = surveyor.shown(self.trainer.survey()).target.consensus
+        return Guide(surveyor.points(), labels, surveyor.known)
+
+
+def make_reader(
+    config: TrainConfig,
+    classes: tuple[str, ...],
+    hardware: Hardware,
+    world: World,
+    listener: Listener,
+) -> Reader:
+    """The network at its start, on the device, with the means to feed it."""
+    torch.manual_seed(config.seed)
+    backbone = build_backbone(
+        config.backbone, config.image_size, config.crop_share, config.deep_scaling
+    )
+    # Rank 0 alone downloads and reads; the others get the weights from it.
+    world.on_leader(lambda: load_weights(backbone, config.weights))
+    # Depths and components are fitted to both domains, so a method that must not see the target
+    # has neither. Nor has a head whose backbone moves under it; there they serve the survey alone.
+    depths = config.depths if config.adapts else 1
+    taps, components = choose_taps(backbone.module, backbone.preprocess.crop, depths), 0
+    if config.freeze_backbone:
+        backbone, taps = with_taps(backbone, taps), ()
+        if config.components and config.adapts:
+            components = min(max(config.components, 2 * len(classes)), sum(backbone.widths))
+    torch.manual_seed(config.seed)
+    network = Network(backbone, config.bottleneck, classes, components)
+    network.to(hardware.device, memory_format=torch.channels_last)  # type: ignore[call-overload]
+    world.copy_from_leader(network)
+    return Reader(
+        network=network,
+        config=config,
+        store=PixelStore(backbone.preprocess, Cache(listener)),
+        hardware=hardware,
+        world=world,
+        listener=listener,
+        taps=taps,
+    )
+
+
+def starting_state(run: Run, reader: Reader, task: Task, answers: Answers) -> Checkpoint:
+    """That of the run's checkpoint, if nothing has changed since; else a new one."""
+    config = reader.config
+    domains = {"source": task.supervision(config.method), "target": task.target.unlabelled()}
+    if config.labels:
+        rows = sorted(answers)
+        domains["--labels"] = replace(
+            task.target.subset(rows), labels=tuple(map(answers.get, rows))
+        )
+    if run.checkpoint.exists():
+        state = load_checkpoint(run.checkpoint)
+        changes = changed_settings(state.settings, config)
+        for role in sorted(domains.keys() | state.fingerprints.keys()):
+            then = state.fingerprints.get(role, torch.empty(0, dtype=torch.int64))
+            changes += changed_data(role, then, domains.get(role, task.target.subset([])))
+        if state.weights_digest != reader.backbone_digest:
+            changes.append(f"the weights '{config.weights}' are not those that it started from")
+        refuse_changes(run.folder, changes)
+        return state
+    if run.model.exists():
+        raise InputError(f"{run.folder} is finished and has no checkpoint. Choose another --out.")
+    return Checkpoint(
+        weights_digest=reader.backbone_digest,
+        fingerprints={role: fingerprint(domain) for role, domain in domains.items()},
+        settings=asdict(config),
+    )
+
+
+def run_stage(
+    run: Run,
+    state: Checkpoint,
+    reader: Reader,
+    task: Task,
+    answers: Answers,
+    guide: Guide | None = None,
+) -> Stage:
+    config, world, feed = reader.config, reader.world, Feed(reader)
+    source, classes = task.supervision(config.method), task.source.classes
+    labels = torch.from_numpy(label_indexes(source, classes))
+    # Training on labels alone never reads the target, so it needs no augmented views of it.
+    inputs = feed.open(source), feed.open(task.target.unlabelled(), trained_on=config.adapts)
+    trainer = Trainer(reader, inputs[0], labels, inputs[1], _coded(answers, task), guide)
+    if state.history:
+        try:
+            trainer.load_state_dict(state.trainer)
+        except (KeyError, RuntimeError, ValueError) as error:
+            raise damaged(run.checkpoint) from error
+    log = EpochLog(run, state, trainer, unanswered(task.target, answers), reader.listener)
+    for epoch in trainer.run(len(state.history)):
+        world.on_leader(partial(log.record, epoch))
+    if world.leads and state.history:
+        trainer.changing(trainer.model).load_state_dict(state.kept_weights)
+    world.on_leader(lambda: log.write_metrics() if state.history else None)
+    world.copy_from_leader(trainer.model)
+    return Stage(state, trainer, feed)
+
+
+def unanswered(target: Domain, answers: Answers) -> Domain:
+    """`target` as it is scored: an image that was trained on with its class has none."""
+    labels = (None if row in answers else label for row, label in enumerate(target.labels))
+    return replace(target, labels=tuple(labels))
+
+
+def _coded(answers: Answers, task: Task) -> Tensor:
+    code = {name: k for k, name in enumerate(task.source.classes)}
+    code[NONE_OF_THESE] = codes.NONE_OF_THESE
+    rows = range(len(task.target))
+    return torch.tensor([code[answers[n]] if n in answers else codes.UNANSWERED for n in rows])
