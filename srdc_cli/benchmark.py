@@ -9,7 +9,7 @@ from typer import Argument, BadParameter, Option
 from . import options
 from .console import display, print_json, print_table, say
 
-_SET_BY_THE_BENCHMARK = {"source", "target", "test", "holdout", "method", "data_root"}
+_SET_BY_THE_BENCHMARK = {"source", "target", "test", "holdout", "method", "data_root", "labels"}
 
 
 def benchmark(
@@ -27,6 +27,9 @@ def benchmark(
     seeds: Annotated[int, Option(min=1, help="Runs of each method on each task.")] = 3,
     inductive: Annotated[
         bool, Option("--inductive", help="Score on target images that training never saw.")
+    ] = False,
+    open_set: Annotated[
+        bool, Option("--open-set", help="Take classes from the source, and score by HOS.")
     ] = False,
     ablation: Annotated[
         bool, Option("--ablation", help="Also run SRDC without each of its parts.")
@@ -62,6 +65,9 @@ def benchmark(
         raise BadParameter(
             f"The benchmark sets {key} itself. Use --tasks, --methods or --data-root."
         )
+    if inductive and open_set:
+        raise BadParameter("--inductive and --open-set are two protocols. Run one at a time.")
+    protocol = "inductive" if inductive else "open-set" if open_set else "transductive"
     found = open_dataset(dataset, locate.data_root(data_root))
     pairs = found.tasks(tasks, hard_only=inductive or ablation)
     out = out or RUNS / f"benchmark-{Path(dataset).absolute().name}"
@@ -71,6 +77,7 @@ def benchmark(
         "target": pairs[0][1],
         "test": "",
         "holdout": 0,
+        "labels": "",
         "method": "srdc",
     }
     with display(epochs=False) as listener:
@@ -79,19 +86,22 @@ def benchmark(
             found,
             base,
             pairs,
-            choose_variants(methods, base, inductive=inductive, ablation=ablation),
+            choose_variants(methods, base, protocol=protocol, ablation=ablation),
             seeds=seeds,
-            inductive=inductive,
+            protocol=protocol,
             out=out,
             export=lambda run: export_onnx(run).model,
             listener=listener,
         )
-    table = Table(results, of_paper=found.known is not None, inductive=inductive)
-    stem = out / "-".join(["results", *["inductive"] * inductive, *["ablation"] * ablation])
+    table = Table(results, of_paper=found.known is not None and not open_set, inductive=inductive)
+    stem = out / "-".join(
+        ["results", *[protocol] * (inductive or open_set), *["ablation"] * ablation]
+    )
     table.write(stem)
     if as_json:
-        print_json({"results": [asdict(result) for result in results], "out": out})
+        rows = [asdict(r) | ({"hos": r.accuracy} if open_set else {}) for r in results]
+        print_json({"results": rows, "out": out})
     else:
         print_table(table.header, table.rows())
-        print(table.caveat)
+        print("The figures are HOS, through each run's ONNX file." if open_set else table.caveat)
     say(f"Wrote {stem}.md and {stem}.csv.")

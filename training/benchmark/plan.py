@@ -8,6 +8,7 @@ from typing import Any
 from serving.errors import InputError, suggest
 
 from ..config import METHODS, TrainConfig
+from ..config.settings import idle_settings
 from ..data.catalogue import DATASETS, OFFICE31, KnownDataset, known_dataset, known_domain
 from ..data.domain import fold
 from ..data.locate import domain_names, locate
@@ -17,7 +18,7 @@ PAPER_ABLATIONS: dict[str, dict[str, Any]] = {
     "no-feature-discrimination": {"feature_discrimination": False},
     "no-source-selection": {"source_selection": False},
 }
-# Each undoes one of the fast preset's additions.
+# Each undoes one of the additions of the fast and full presets.
 OWN_ABLATIONS: dict[str, dict[str, Any]] = {
     "no-depths": {"depths": 1},
     "no-components": {"components": 0},
@@ -31,6 +32,10 @@ OWN_ABLATIONS: dict[str, dict[str, Any]] = {
     "no-source-balance": {"balance_source": False},
     "no-target-statistics": {"target_statistics": False},
     "no-views": {"views": 1},
+    "no-guide": {"guide": ""},
+    "no-average": {"average": 0.0},
+    "no-strong-augmentation": {"augmentation": "crop"},
+    "no-colour": {"colour": 0.0, "discolour": 0.0},
 }
 VARIANTS = {name: {"method": name} for name in METHODS} | {
     name: {"method": "srdc", **changes}
@@ -102,11 +107,13 @@ def open_dataset(name: str, root: Path) -> Dataset:
 
 
 def choose_variants(
-    text: str | None, base: TrainConfig, *, inductive: bool, ablation: bool
+    text: str | None, base: TrainConfig, *, protocol: str, ablation: bool
 ) -> list[str]:
     if text:
         names = [name.strip() for name in text.split(",")]
-    elif inductive:
+    elif protocol == "open-set":
+        names = ["srdc"]
+    elif protocol == "inductive":
         names = ["source-only", "dann", "mcd", "mcc", "srdc", "oracle"]
     else:
         names = ["source-only", "srdc"]
@@ -117,6 +124,6 @@ def choose_variants(
             name
             for name, changes in (PAPER_ABLATIONS | OWN_ABLATIONS).items()
             if any(getattr(base, key) != value for key, value in changes.items())
-            and ("views" not in changes or base.freeze_backbone)
+            and not changes.keys() <= idle_settings(base)
         ]
     return list(dict.fromkeys(names))

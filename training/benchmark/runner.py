@@ -5,19 +5,22 @@ from collections.abc import Callable
 from dataclasses import asdict, replace
 from itertools import product
 from pathlib import Path
+from typing import cast
 from urllib.parse import quote
 
 from serving.errors import InputError, check_format
 
 from ..config import TrainConfig
+from ..config.settings import as_started
 from ..engine.ranks import launched_processes
-from ..events import Event, Listener, Note
+from ..events import Event, Listener, Note, ignore
 from ..files.atomic import write_text
 from ..run.checkpoint import changed_settings, refuse_changes
 from ..run.domains import find_domains
 from ..run.evaluation import evaluate
 from ..run.folder import Run
 from ..run.train import train
+from .open_set import opened
 from .plan import VARIANTS, Dataset
 from .table import Result
 
@@ -31,13 +34,17 @@ def run_benchmark(
     variants: list[str],
     *,
     seeds: int,
-    inductive: bool,
+    protocol: str,
     out: Path,
     export: Callable[[Path], Path],
     listener: Listener,
 ) -> list[Result]:
-    """Inductive SRDC is scored as it would be shipped: through the file that `export` writes."""
+    """`protocol` is transductive, inductive or open-set.
 
+    Open sets, and inductive SRDC, are scored as they would be shipped: through the file that
+    `export` writes.
+    """
+    inductive = protocol == "inductive"
     if launched_processes() > 1:
         raise InputError("A benchmark runs in one process. Start one for each GPU, with --tasks.")
 
@@ -55,21 +62,33 @@ def run_benchmark(
         if not find_domains(config, listener).target.classes and not config.test:
             raise InputError(f"{config.target} has no labels to score. Give it class subfolders.")
 
+    def folder_of(task: tuple[str, str]) -> Path:
+        names = (quote(domain, safe=" ", errors="surrogateescape") for domain in task)
+        return out / protocol / "-to-".join(names)
+
+    if protocol == "open-set":
+        configs = {
+            t: opened(config, dataset, folder_of(t), ignore) for t, config in configs.items()
+        }
+
+    def scored(config: TrainConfig, folder: Path, variant: str) -> float | None:
+        result = train(config, folder, resume=True, listener=quieter)
+        if protocol == "open-set":
+            return cast(float, evaluate(export(folder), config.target, Path(), quieter)["hos"])
+        if inductive and variant == "srdc":
+            test = config.test or str(Run(folder).holdout)
+            return cast(float, evaluate(export(folder), test, dataset.folder, quieter)["accuracy"])
+        return result.test_accuracy if inductive else result.target_accuracy
+
     results: list[Result] = []
     jobs = list(product(variants, tasks, range(base.seed, base.seed + seeds)))
     for variant, task, seed in jobs:
         config = replace(configs[task], seed=seed, **VARIANTS[variant])
-        name = "-to-".join(quote(domain, safe=" ", errors="surrogateescape") for domain in task)
-        folder = out / ("inductive" if inductive else "transductive") / name / variant / str(seed)
+        folder = folder_of(task) / variant / str(seed)
         accuracy = _stored_accuracy(folder, config)
         if accuracy is None:
-            result = train(config, folder, resume=True, listener=quieter)
-            accuracy = result.test_accuracy if inductive else result.target_accuracy
-            if inductive and variant == "srdc":
-                test = config.test or str(Run(folder).holdout)
-                accuracy = evaluate(export(folder), test, dataset.folder, quieter)["accuracy"]
-            if accuracy is None:
-                raise InputError(f"The test images of {config.target} have no labels. Add some.")
+            if (accuracy := scored(config, folder, variant)) is None:
+                raise InputError(f"{config.target} lacks labelled images to score. Add some.")
             stored = {"format": FORMAT, "accuracy": accuracy, "settings": asdict(config)}
             write_text(folder / "result.json", json.dumps(stored))
         results.append(Result(":".join(task), variant, seed, accuracy))
@@ -92,7 +111,7 @@ def _stored_accuracy(folder: Path, config: TrainConfig) -> float | None:
     except (OSError, ValueError, KeyError, TypeError):
         return None
     check_format(version, FORMAT, folder / "result.json")
-    refuse_changes(folder, changed_settings(settings, config))
+    refuse_changes(folder, changed_settings(settings, as_started(Run(folder).config, config)))
     # Only the run itself can tell whether data or weights under another path are the same.
     moved = any(
         settings[key] != getattr(config, key) for key in ("source", "target", "test", "weights")

@@ -25,7 +25,7 @@ _TYPES = {field.name: field.type for field in fields(TrainConfig)}
 _SRDC_ONLY = (
     *("lambda_scales", "q_gradient", "kmeans_mix", "source_regularisation", "source_selection"),
     *("feature_discrimination", "centre_weight", "centre_scale", "propagation", "neighbours"),
-    *("estimate_prior", "whitening", "discriminant_rounds", "anchor", "guide"),
+    *("estimate_prior", "whitening", "discriminant_rounds", "anchor", "guide", "balancing"),
 )
 _STRONG_ONLY = ("turn", "colour", "discolour")
 _FINE_TUNING_ONLY = (
@@ -57,15 +57,17 @@ def resolve(
         listener(
             Note("The backbone is random and frozen. To train it: --set freeze_backbone=false")
         )
-    for key in flags.keys() & _idle_settings(config) if one_method else ():
+    for key in flags.keys() & idle_settings(config) if one_method else ():
         listener(Note(f"{key} has no effect with this method and backbone mode."))
     return config
 
 
-def _idle_settings(config: TrainConfig) -> set[str]:
+def idle_settings(config: TrainConfig) -> set[str]:
     idle = set(_FINE_TUNING_ONLY) if config.freeze_backbone else {"views", "anchor"}
     if config.augmentation != "strong":
         idle.update(_STRONG_ONLY)
+    if not config.estimate_prior:
+        idle.add("balancing")
     if not config.components:
         idle.add("whitening")
     if not config.propagation:

@@ -1,0 +1,85 @@
+"""How near the verdicts of finished benchmarks came to the truth.
+
+Usage: python benchmarks/verdicts.py OUT [OUT ...]
+Each OUT is the --out of a benchmark. The estimate's two numbers are also fitted anew without each
+data set in turn, and that fit is scored on the set left out.
+"""
+
+import json
+import sys
+from collections import defaultdict
+from dataclasses import dataclass
+from itertools import product
+from pathlib import Path
+from statistics import fmean
+from typing import Any
+from urllib.parse import unquote
+
+import numpy as np
+
+from training.assess.verdict import estimate
+
+
+@dataclass(frozen=True)
+class Judged:
+    data_set: str
+    task: str
+    method: str
+    accuracy: float
+    verdict: dict[str, Any]
+
+    def error(self, fitted: tuple[float, float]) -> float:
+        signs = (self.verdict["signs"][name] for name in ("votes", "neighbours", "kinship"))
+        votes, neighbours, kinship = signs
+        return abs(estimate(votes, neighbours, kinship, fitted) - self.accuracy)
+
+
+def read(out: Path) -> list[Judged]:
+    runs = []
+    for file in sorted(out.glob("transductive/*/*/*/result.json")):
+        task, method = unquote(file.parts[-4]), file.parts[-3]
+        accuracy = json.loads(file.read_text())["accuracy"]
+        verdict = json.loads(file.with_name("verdict.json").read_text())
+        data_set = task.partition("/")[0] if "/" in task else out.name
+        runs.append(Judged(data_set, task, method, accuracy, verdict))
+    return runs
+
+
+def fit(runs: list[Judged]) -> tuple[float, float]:
+    grid = product(np.arange(0.1, 0.41, 0.02).tolist(), np.arange(0, 1.01, 0.1).tolist())
+    return min(grid, key=lambda fitted: fmean(run.error(fitted) for run in runs))
+
+
+def main(runs: list[Judged]) -> None:
+    ours = [run for run in runs if run.method == "srdc"]
+    without = {
+        name: fit([run for run in ours if run.data_set != name])
+        for name in {run.data_set for run in ours}
+    }
+    by_method, by_task = defaultdict(list), defaultdict(list)
+    for run in runs:
+        by_method[run.method].append(run)
+        by_task[run.task] += [run] * (run.method == "srdc")
+    print("| Task | Accuracy | Estimate | Verdict |\n|---|---:|---:|---|")
+    for task, each in by_task.items():
+        truth, guess = fmean(r.accuracy for r in each), fmean(r.verdict["estimate"] for r in each)
+        words = ", ".join(sorted({run.verdict["word"] for run in each}))
+        print(f"| {task} | {truth:.1f} | {guess:.1f} | {words} |")
+    print("\n| Method | Runs | Mean error | With its set left out | In range | Wrong words |")
+    print("|---|---:|---:|---:|---:|---:|")
+    for method, each in by_method.items():
+        error = fmean(abs(run.verdict["estimate"] - run.accuracy) for run in each)
+        left_out = fmean(run.error(without[run.data_set]) for run in each)
+        inside = fmean(r.verdict["span"][0] <= r.accuracy <= r.verdict["span"][1] for r in each)
+        wrong = sum(map(is_wrong_word, each))
+        print(f"| {method} | {len(each)} | {error:.1f} | {left_out:.1f} | {inside:.0%} | {wrong} |")
+
+
+def is_wrong_word(run: Judged) -> bool:
+    """Sound under 60%, failed over 75%, or anything but sound over 90%."""
+    word, accuracy = run.verdict["word"], run.accuracy
+    return bool(accuracy < 60 if word == "sound" else accuracy > (75 if word == "failed" else 90))
+
+
+if __name__ == "__main__":
+    main([run for out in sys.argv[1:] for run in read(Path(out))])

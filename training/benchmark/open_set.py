@@ -1,0 +1,40 @@
+"""Open-set tasks: the source lacks some of the classes that the target has."""
+
+import os
+from dataclasses import replace
+from pathlib import Path
+
+from ..config import TrainConfig
+from ..data.catalogue import OFFICE31
+from ..data.domain import Domain
+from ..events import Listener
+from ..files.tables import write_csv
+from ..run.domains import find_domains
+from .plan import Dataset
+
+_OFFICE31_KNOWN, _OFFICE31_STRANGERS = 10, 11
+
+
+def split_classes(classes: tuple[str, ...], dataset: Dataset) -> tuple[set[str], set[str]]:
+    """The known classes and the strangers, which are the last third but in Office-31's protocol."""
+    if dataset.known == OFFICE31:
+        return set(classes[:_OFFICE31_KNOWN]), set(classes[-_OFFICE31_STRANGERS:])
+    known = len(classes) - max(1, round(len(classes) / 3))
+    return set(classes[:known]), set(classes[known:])
+
+
+def opened(config: TrainConfig, dataset: Dataset, folder: Path, listener: Listener) -> TrainConfig:
+    """The same task as an open set, through two lists that are written in `folder`."""
+    task = find_domains(config, listener)
+    known, strangers = split_classes(task.source.classes, dataset)
+
+    def listed(name: str, domain: Domain, classes: set[str]) -> str:
+        rows = zip(map(os.path.abspath, domain.paths), domain.labels, strict=True)
+        write_csv(folder / name, ("path", "label"), (row for row in rows if row[1] in classes))
+        return str((folder / name).absolute())
+
+    source = listed("source.csv", task.source, known)
+    target = listed("target.csv", task.target, known | strangers)
+    return replace(
+        config, source=source, target=target, unknown=True, path_column="", label_column=""
+    )
