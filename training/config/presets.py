@@ -56,6 +56,7 @@ PRESETS["full"] = PRESETS["fast"] | {
     "warmup": 0.4,
     "discriminant_rounds": 6,
     "anchor": 0.0,
+    "balancing": 0.0,
     "workers": 0,
 }
 _FULL_ON_A_GPU = {"backbone": "tf_efficientnet_lite2", "image_size": 0, "workers": 8}

@@ -23,7 +23,9 @@ _CHOICES = {
 # Every other number must be at least 0.
 _RANGES = {
     **dict.fromkeys(("epochs", "views", "neighbours", "bottleneck"), (1, math.inf)),
-    **dict.fromkeys(("anchor", "crop_share", "kmeans_mix", "max_bad_share", "momentum"), (0, 1)),
+    **dict.fromkeys(
+        ("anchor", "balancing", "crop_share", "kmeans_mix", "max_bad_share", "momentum"), (0, 1)
+    ),
     **dict.fromkeys(("holdout", "warmup", "zoom"), (0, 0.95)),
     **dict.fromkeys(("colour", "discolour", "frozen_share"), (0, 1)),
     "average": (0, 0.9999),
@@ -170,6 +172,8 @@ class TrainConfig:
     """With a frozen backbone: the share of those first labels that stays in later epochs'."""
     estimate_prior: bool = False
     """Balance towards class shares estimated from the target, not equal ones."""
+    balancing: float = 1.0
+    """How far Q is pushed towards those estimated shares, from the shares that the labels have."""
     balance_source: bool = False
     """Draw every source class equally often, whatever its size."""
     target_statistics: bool = False

@@ -14,7 +14,7 @@ from ..objective.clustering import (
     cosine_assignment,
     kmeans,
 )
-from ..objective.prior import estimate_prior
+from ..objective.prior import estimate_prior, shares_of
 from .base import Method, Step
 from .survey import Survey
 from .teacher import Teacher
@@ -52,7 +52,7 @@ class Srdc(Method):
         trained = not first or self.config.warmup_epochs > 0
         predicted = survey.target.predicted if trained else None
         if self.config.propagation:
-            self._propagated = self.teacher.labels(survey, trained=trained)
+            self._propagated = self.teacher.labels(survey, trained=trained, first=first)
             predicted, self._caution = self._propagated.argmax(1), survey.space.caution
             if survey.answers is not None:
                 self.answered, self._caution = (survey.answers, self._propagated), 1.0
@@ -72,6 +72,8 @@ class Srdc(Method):
         if self.config.estimate_prior:
             labels = self._clusters if predicted is None else predicted
             self._prior = estimate_prior(labels, self.classes)
+            if (balancing := self.config.balancing) < 1:
+                self._prior = shares_of(labels, self.classes).lerp(self._prior, balancing)
 
     def losses(self, step: Step) -> dict[str, Tensor]:
         """Equation 11: the target and source terms, on the classifier and each set of centres."""

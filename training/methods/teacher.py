@@ -10,7 +10,7 @@ from ..objective.propagation import Neighbourhood
 from ..objective.schedules import ramp
 from .survey import Survey
 
-# A guide's labels count for half where the network is level with it, and for nothing at this lead.
+# A guide's labels are half of the start where the network is level with it, and none at this lead.
 _CLEAR_LEAD = 0.1
 
 
@@ -21,15 +21,18 @@ class Teacher:
         self._config = config
         self._found: tuple[Tensor, Neighbourhood] | None = None
 
-    def labels(self, survey: Survey, *, trained: bool) -> Tensor:
+    def labels(self, survey: Survey, *, trained: bool, first: bool) -> Tensor:
         """[N, K]. An untrained classifier has no say in them."""
         points, consensus = survey.space.points, survey.target.consensus
         if not self._config.freeze_backbone:
-            return self._find(survey, consensus if trained else points.first_guess())[0]
-        self._found = first, graph = self._found or self._find(survey, points.first_guess())
+            start = consensus if trained else points.first_guess()
+            if first and (guide := survey.guide):
+                start = start.lerp(guide.labels, (1 - ramp(guide.lead, 0, _CLEAR_LEAD)) / 2)
+            return self._find(survey, start)[0]
+        self._found = found, graph = self._found or self._find(survey, points.first_guess())
         if not trained or survey.answers is not None:
-            return first
-        return graph.propagate(consensus).lerp(first, max(self._config.anchor, points.caution))
+            return found
+        return graph.propagate(consensus).lerp(found, max(self._config.anchor, points.caution))
 
     def _find(self, survey: Survey, start: Tensor) -> tuple[Tensor, Neighbourhood]:
         config, points, guide = self._config, survey.space.points, survey.guide
@@ -44,8 +47,6 @@ class Teacher:
             # As decided as the labels that it is weighed against.
             fallback = F.one_hot(plain.propagate(survey.unadapted).argmax(1), points.classes)
             labels = labels.lerp(fallback.float(), points.caution)
-        if guide:
-            labels = labels.lerp(guide.labels, (1 - ramp(guide.lead, 0, _CLEAR_LEAD)) / 2)
         if survey.answers is not None:
             labels = follow(points, labels, graph, survey.answers, uneven=config.estimate_prior)
         return labels, graph

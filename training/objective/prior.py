@@ -18,6 +18,12 @@ def classes_in_use(predicted: Tensor, classes: int) -> float:
     return float(entropy(predicted.bincount(minlength=classes) / len(predicted)).exp())
 
 
+def shares_of(predicted: Tensor, classes: int) -> Tensor:
+    """Of each class among the labels, and never quite nothing. [N] -> [K]."""
+    counts = predicted.new_zeros(classes).index_add_(0, predicted, torch.ones_like(predicted))
+    return F.normalize(counts + 0.5, p=1, dim=0)
+
+
 def estimate_prior(
     predicted: Tensor, classes: int, mistakes: Tensor | float = _SKEW_FROM_MISTAKES
 ) -> Tensor:
@@ -28,8 +34,7 @@ def estimate_prior(
     and never nothing, so that a large class cannot feed on its own estimate and a small one can
     come back.
     """
-    counts = predicted.new_zeros(classes).index_add_(0, predicted, torch.ones_like(predicted))
-    shares = F.normalize(counts + 0.5, p=1, dim=0)
+    shares = shares_of(predicted, classes)
     skew = (shares * (shares * classes).log()).sum()
     explained = mistakes + (classes - 1) / (2 * len(predicted))
     trust = 1 - explained / skew.clamp(min=explained)
