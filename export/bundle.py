@@ -53,6 +53,8 @@ class Bundle:
             "name": self.name,
             "version": metadata.version("srdc"),
             "runtime": _RUNTIMES[self.runtime],
+            "turns_away": engine.turns_away,
+            "licence": metadata.distribution("srdc").read_text("licenses/LICENSE"),
             "gpu": self.runtime == "gpu",
             "precision": engine.props["srdc.precision"],
             "classes": [repr(name) for name in engine.metadata.classes],

@@ -6,11 +6,10 @@ import stat
 import threading
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import IO, Any, TypeAlias
 
 import numpy as np
-import pillow_heif
 from numpy.typing import NDArray
 from PIL import ExifTags, Image, UnidentifiedImageError
 
@@ -18,7 +17,14 @@ from .colour import to_srgb
 from .deep_colour import deep_picture
 from .depth import ADAPTIVE, FIXED, to_bytes, with_alpha_to_bytes
 from .errors import ImageError, ImageTooLargeError, first_line
-from .formats import HEAD_BYTES, TIFF_SIGNATURE, foreign_content, foreign_file, unread_format
+from .formats import (
+    HEAD_BYTES,
+    HEIF_SIGNATURE,
+    TIFF_SIGNATURE,
+    foreign_content,
+    foreign_file,
+    unread_format,
+)
 from .jpeg2000 import refuse_deep_colour
 from .tiff import is_unusual_tiff, read_tiff
 
@@ -28,7 +34,7 @@ MAX_PIXELS = 175_000_000
 MAX_BYTES = 1 << 30
 
 # An allow list, because some of Pillow's other formats (EPS) start an interpreter.
-_FORMATS = ("JPEG", "PNG", "BMP", "GIF", "PPM", "WEBP", "TIFF", "AVIF", "HEIF", "JPEG2000")
+_FORMATS: tuple[str, ...] = ("JPEG", "PNG", "BMP", "GIF", "PPM", "WEBP", "TIFF", "AVIF", "JPEG2000")
 _UPRIGHT = {
     2: Image.Transpose.FLIP_LEFT_RIGHT,
     3: Image.Transpose.ROTATE_180,
@@ -42,7 +48,12 @@ _TOO_MANY_PIXELS = f"over the limit of {MAX_PIXELS // 10**6} megapixels; scale i
 # A Pillow image reads its file on first use, which two threads must not do at once.
 _LOADING = [threading.Lock() for _ in range(61)]
 
-pillow_heif.register_heif_opener()
+# Its wheels carry GPL code, so a bundle has it only on request.
+with suppress(ImportError):
+    import pillow_heif
+
+    pillow_heif.register_heif_opener()
+    _FORMATS += ("HEIF",)
 # Pillow warns of large images and damaged tags, both of which are dealt with here.
 warnings.filterwarnings("ignore", category=Image.DecompressionBombWarning)
 warnings.filterwarnings("ignore", category=UserWarning, module=r"PIL\.TiffImagePlugin")
@@ -98,6 +109,8 @@ def _read(stream: IO[bytes], scaling: str) -> Image.Image:
         head = stream.read(HEAD_BYTES)
         if TIFF_SIGNATURE.match(head):
             return read_tiff(stream, None, scaling, _check_size)
+        if "HEIF" not in _FORMATS and HEIF_SIGNATURE.match(head):
+            raise ImageError("HEIF needs a further package; pip install pillow-heif") from error
         if kind := foreign_content(head):
             raise ImageError(unread_format(kind)) from error
         raise ImageError("not an image in a supported format; convert it to JPEG or PNG") from error

@@ -10,10 +10,11 @@ SUFFIXES = (
 )
 HEAD_BYTES = 132
 TIFF_SIGNATURE = re.compile(rb"II[*+]\0|MM\0[*+]")
+HEIF_SIGNATURE = re.compile(rb".{4}ftyp(?:hei[cxms]|hev[cx]|m[is]f1)", re.DOTALL)
 
 _SIGNATURE = re.compile(
     rb"\xff\xd8\xff|\x89PNG|GIF8[79]a|BM.{4}\0{4}|RIFF.{4}WEBP|\0\0\0\x0cjP  |\xff\x4f\xff\x51"
-    rb"|.{4}ftyp(?:avi[fs]|hei[cxms]|hev[cx]|m[is]f1)|" + TIFF_SIGNATURE.pattern,
+    rb"|.{4}ftypavi[fs]|" + HEIF_SIGNATURE.pattern + b"|" + TIFF_SIGNATURE.pattern,
     re.DOTALL,
 )
 _CAMERA_RAW = "camera raw"
