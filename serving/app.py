@@ -8,12 +8,13 @@ from dataclasses import asdict
 from typing import Annotated, Any
 
 from fastapi import FastAPI, HTTPException, Query, Request
-from fastapi.responses import JSONResponse
+from fastapi.responses import HTMLResponse, JSONResponse
 from starlette.datastructures import UploadFile
 from starlette.formparsers import MultiPartException, MultiPartParser
 from starlette.requests import ClientDisconnect
 
 from .batcher import Batcher
+from .docs_page import docs_page
 from .engine import Engine
 from .errors import ImageTooLargeError, SrdcError
 from .predictor import describe
@@ -55,7 +56,14 @@ def create_app(engine: Engine, *, max_body_bytes: int, max_queue: int) -> FastAP
         version="1",
         lifespan=lambda _: batcher.running(),
         default_response_class=_AsciiJson,
+        docs_url=None,  # FastAPI's own pages load their scripts from the internet.
+        redoc_url=None,
     )
+
+    @app.get("/docs", include_in_schema=False)
+    @app.get("/redoc", include_in_schema=False)
+    async def docs() -> HTMLResponse:
+        return HTMLResponse(docs_page(app.openapi()))
 
     @app.exception_handler(SrdcError)
     async def failed(_: Request, error: SrdcError) -> JSONResponse:
