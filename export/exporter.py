@@ -11,7 +11,7 @@ from serving.engine import Engine
 from serving.errors import InputError, SrdcError, suggest
 from serving.preprocess import Preprocess
 from training.data.cache import Cache
-from training.engine.hardware import keep_freed_memory, out_of_memory_explained
+from training.engine.hardware import keep_freed_memory, keep_to_quota, out_of_memory_explained
 from training.engine.trunks import TrunkSession, trunk_graph
 from training.events import Listener, Note, ignore
 from training.files.atomic import replacing
@@ -74,6 +74,7 @@ def export_onnx(
         raise InputError(f"{file} does not end in .onnx. Choose another --out.")
     needed = MIN_AGREEMENT[precision] if min_agreement is None else min_agreement
     keep_freed_memory()
+    keep_to_quota()
 
     with replacing(file) as temporary, out_of_memory_explained(), torch.no_grad():
         temporary.touch()  # An unwritable folder is found now, not after the work.
@@ -89,7 +90,6 @@ def export_onnx(
         onnx.helper.set_model_props(model, network.metadata.to_props() | props)
         temporary.write_bytes(model.SerializeToString())
 
-        # A GPU runs fp32 convolutions at reduced precision, which would blur the check.
         engine = Engine(temporary, "auto" if precision == "fp16" else "cpu")
         outputs = network.classify(checkpoint_features(network, checked, cache))
         expected = (outputs.logits / temperature).softmax(1).numpy()

@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from serving.cores import usable_cores
 from serving.errors import ImageError
 from serving.folders import require_images
 from serving.parallel import ordered_map
 from serving.preprocess import Pixels, Preprocess
-from serving.session import usable_cores
 from training.data.screening import file_digest
 from training.run.folder import Run
 from training.run.reviewing import predicted_paths

@@ -7,11 +7,12 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
+from .cores import usable_cores
 from .decode import ImageSource
 from .errors import ImageError, InputError, SrdcError, first_line
 from .metadata import Metadata
 from .preprocess import Pixels
-from .session import open_session, usable_cores
+from .session import open_session
 
 Floats = NDArray[np.float32]
 Outputs = tuple[Floats, Floats, Floats]

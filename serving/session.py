@@ -7,6 +7,8 @@ from contextlib import redirect_stdout
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from .errors import InputError, first_line, suggest
 
 DEVICES = ("auto", "cpu", "cuda")
@@ -15,6 +17,9 @@ CUDA_REMEDY = (
 )
 _CPU, _CUDA = "CPUExecutionProvider", "CUDAExecutionProvider"
 _LOG_FATAL_ONLY = 4
+# The entry of `metadata_props` as it is serialised. It must be known before any session is.
+_IS_INT8 = b"srdc.precision\x12\x04int8"
+_TYPES = {"tensor(uint8)": np.uint8, "tensor(float)": np.float32}
 
 
 def check_device(device: str) -> None:
@@ -31,7 +36,8 @@ def open_session(model: Path, device: str) -> tuple[Any, str]:
         raise InputError(
             f"Cannot read the model {model}: {error.strerror}. Give a file from `srdc export`."
         ) from error
-    if device != "cpu":
+    # CUDA has no 8-bit convolutions in ONNX Runtime, and would run them as floats.
+    if device == "cuda" or (device == "auto" and _IS_INT8 not in content):
         session, reason = try_cuda(content)
         if session is not None:
             return session, "cuda"
@@ -47,8 +53,7 @@ def open_session(model: Path, device: str) -> tuple[Any, str]:
 
 def try_cuda(content: bytes) -> tuple[Any, str]:
     """A session on CUDA, or None and the reason why not."""
-    import onnxruntime
-
+    onnxruntime = runtime()
     if _CUDA not in onnxruntime.get_available_providers():
         return None, "the installed ONNX Runtime is a CPU build"
     # Without a driver, loading CUDA's libraries would cost a second and print noise.
@@ -58,10 +63,13 @@ def try_cuda(content: bytes) -> tuple[Any, str]:
         with redirect_stdout(sys.stderr):  # It prints its failures, and stdout is for results.
             onnxruntime.preload_dlls()
         session = create_session(content, _CUDA)
+        if _CUDA not in session.get_providers():
+            return None, "ONNX Runtime could not load the CUDA and cuDNN versions it was built for"
+        # A session also opens on a card that this build has no kernels for.
+        (first,) = session.get_inputs()
+        session.run(None, {first.name: np.zeros([1, *first.shape[1:]], _TYPES[first.type])})
     except Exception as error:
         return None, first_line(error)
-    if _CUDA not in session.get_providers():
-        return None, "ONNX Runtime could not load the CUDA and cuDNN versions it was built for"
     return session, ""
 
 
@@ -73,16 +81,24 @@ def has_driver() -> bool:
     return True
 
 
-def create_session(content: bytes, provider: str = _CPU) -> Any:
+def runtime() -> Any:
+    """The module `onnxruntime`. On Windows its telemetry needs this switch too."""
     import onnxruntime
 
+    if os.environ.get("ORT_DISABLE_TELEMETRY") == "1":
+        onnxruntime.disable_telemetry_events()
+    return onnxruntime
+
+
+def create_session(content: bytes, provider: str = _CPU) -> Any:
+    onnxruntime = runtime()
     options = onnxruntime.SessionOptions()
     # Each thread runs whole images, which is faster than threads that share every layer.
     options.intra_op_num_threads = 1
     options.log_severity_level = _LOG_FATAL_ONLY
+    # TF32 keeps 10 bits of 23, and an fp32 file is to answer alike everywhere.
+    providers = [(provider, {"use_tf32": "0"} if provider == _CUDA else {})]
     # Its fallback prints to stdout, and would move a failing GPU's work to the CPU unannounced.
-    return onnxruntime.InferenceSession(content, options, providers=[provider], enable_fallback=0)
-
-
-def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    session = onnxruntime.InferenceSession(content, options, providers=providers, enable_fallback=0)
+    session.disable_fallback()
+    return session

@@ -17,6 +17,8 @@ def demo(
     as_json: options.Json = False,
 ) -> None:
     """Adapt from printed to handwritten digits, export and predict. Needs no download."""
+    from training.files.commands import command
+
     from .showcase import run_demo
 
     with display() as listener:
@@ -28,4 +30,4 @@ def demo(
     print(f"  source only  {result.source_only_accuracy:.1f}%")
     print(f"  SRDC         {result.adapted_accuracy:.1f}%")
     print(printable(f"Report: {result.report}"))
-    print(printable(f"Try: srdc predict {result.unseen} --model {result.model}"))
+    print(printable(f"Try: {command('srdc', 'predict', result.unseen, '--model', result.model)}"))

@@ -52,6 +52,7 @@ def _check_torch(found: Diagnosis) -> None:
     import torch
     import torchvision  # noqa: F401  (It fails to import beside a torch that it was not built for.)
 
+    from training.config.cuda import cuda_fault
     from training.engine.hardware import choose_hardware
 
     found.versions["torch's CUDA"] = torch.version.cuda or "none"
@@ -60,16 +61,14 @@ def _check_torch(found: Diagnosis) -> None:
         found.training_devices.append("mps")
     if not has_driver():
         return
-    try:
-        for index in range(max(1, torch.cuda.device_count())):
-            torch.ones(2, device=f"cuda:{index}").sum().item()
+    for index in range(max(1, torch.cuda.device_count())):
+        if fault := cuda_fault(index):
+            found.problems.append(
+                f"There is an NVIDIA driver, but {fault}; its CUDA is {torch.version.cuda}. Update "
+                "the driver, or install a torch build for this card and driver."
+            )
+        else:
             found.training_devices.append(f"cuda:{index} ({torch.cuda.get_device_name(index)})")
-    except (RuntimeError, AssertionError) as error:
-        found.problems.append(
-            f"There is an NVIDIA driver, but torch (CUDA {torch.version.cuda}) cannot use it: "
-            f"{first_line(error)}. Update the driver, or install the torch build for the CUDA "
-            "version that nvidia-smi shows."
-        )
 
 
 def _check_runtime(found: Diagnosis) -> None:

@@ -44,6 +44,7 @@ def export(
     """Write a run's model as one ONNX file, checked against the checkpoint."""
     from export import export_onnx
     from export.bundle import Bundle
+    from training.files.commands import command
     from training.run.folder import Run
 
     if bundle is None and (name or runtime):
@@ -70,4 +71,4 @@ def export(
     print(f"Agreement: {result.agreement:.1f}% of {result.checked_images} images")
     print(f"Speed: {result.images_per_second:.0f} images a second on {result.device}, model alone")
     if bundle:
-        print(printable(f"Bundle: pip install {bundle.absolute()}"))
+        print(printable(f"Bundle: {command('pip', 'install', bundle.absolute())}"))

@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING
 
+from . import environment
 from .config import TrainConfig
 from .events import EpochDone, Note, Progress
 
@@ -11,11 +12,13 @@ if TYPE_CHECKING:
 
 __all__ = ["EpochDone", "Note", "Progress", "TrainConfig", "TrainResult", "train"]
 
+environment.set_defaults()
+
 
 def __getattr__(name: str) -> object:
     """Import torch only for those who train: `srdc predict` uses this package's run folders."""
     if name in ("train", "TrainResult"):
-        from .run import train
+        from .run import finish, train
 
-        return getattr(train, name)
+        return train.train if name == "train" else finish.TrainResult
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

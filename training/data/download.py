@@ -11,12 +11,12 @@ from filelock import FileLock
 
 from serving.errors import InputError, first_line
 
+from ..environment import offline
 from ..events import Listener, Note, Progress
 from ..files.atomic import writing
-from ..offline import offline
 from .archive import MAX_ARCHIVE_BYTES, extract
 
-MIRROR = "https://github.com/pykale/data/raw/main/images/office"
+MIRROR = "https://github.com/pykale/data/raw/f5bb59f4d837a0acd17aa9ba51b9634f194f4095/images/office"
 _PAUSES_SECONDS = (0, 0.5, 2, 5)
 _TIMEOUT_SECONDS = 30
 _RETRY_STATUSES = (408, 416, 429)

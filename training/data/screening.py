@@ -4,11 +4,11 @@ import hashlib
 from collections.abc import Callable
 from dataclasses import replace
 
+from serving.cores import usable_cores
 from serving.decode import check_file
 from serving.errors import ImageError, some
 from serving.parallel import batched, ordered_map
 from serving.preprocess import Pixels
-from serving.session import usable_cores
 
 from ..events import Listener, Note, Progress
 from .domain import Domain, LeftOut, images_are

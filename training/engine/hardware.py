@@ -8,9 +8,11 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext, supp
 from dataclasses import dataclass
 from typing import Any
 
+import threadpoolctl
 import torch
 from torch import Tensor
 
+from serving.cores import usable_cores
 from serving.errors import InputError, SrdcError
 
 from ..config.cuda import cuda_fault
@@ -81,6 +83,7 @@ def _mps_fault() -> str | None:
 
 def choose_hardware(device_name: str, precision: str) -> Hardware:
     device = choose_device(device_name)
+    keep_to_quota()
     if device.type == "cuda":
         torch.cuda.set_device(device)
         torch.backends.cudnn.benchmark = True
@@ -93,6 +96,14 @@ def _fastest_precision(device: torch.device) -> str:
     # Emulated bf16 is several times slower than fp32.
     native = getattr(torch.cpu, "_is_avx512_bf16_supported", lambda: False)
     return "bf16" if device.type == "cpu" and native() else "fp32"
+
+
+def keep_to_quota() -> None:
+    """PyTorch starts a thread for each core that it sees, whatever a container may use of them."""
+    if "OMP_NUM_THREADS" not in os.environ and (cores := usable_cores()) < torch.get_num_threads():
+        torch.set_num_threads(cores)
+        threadpoolctl.threadpool_limits(cores)
+        os.environ["OMP_NUM_THREADS"] = str(cores)  # For the libraries that load later.
 
 
 def keep_freed_memory() -> None:

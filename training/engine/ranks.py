@@ -95,7 +95,8 @@ def join(device: torch.device) -> Iterator[World]:
     elif launched_processes() == 1:
         yield World()
     else:
-        dist.init_process_group("nccl" if device.type == "cuda" else "gloo", timeout=_TIMEOUT)
+        has_nccl = device.type == "cuda" and dist.is_nccl_available()  # Windows has none.
+        dist.init_process_group("nccl" if has_nccl else "gloo", timeout=_TIMEOUT)
         try:
             yield World(dist.get_rank(), dist.get_world_size())
         except RuntimeError as error:

@@ -19,9 +19,12 @@ def writing(path: Path) -> Iterator[None]:
     except BrokenPipeError:
         raise
     except OSError as error:
+        remedy = "Free some space"
+        if isinstance(error, PermissionError):
+            remedy = "Close any program that has it open"
         raise SrdcError(
-            f"Cannot write {path}: {error.strerror or error}. Free some space or choose a "
-            "writable folder, then run the command again."
+            f"Cannot write {path}: {error.strerror or error}. {remedy} or choose a writable "
+            "folder, then run the command again."
         ) from error
 
 

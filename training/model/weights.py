@@ -2,8 +2,11 @@
 
 import hashlib
 import importlib.util
+import sys
 from collections.abc import Mapping
+from contextlib import redirect_stdout
 from pathlib import Path
+from typing import Any
 
 import safetensors.torch
 import timm
@@ -13,7 +16,7 @@ from torch import Tensor, nn
 
 from serving.errors import InputError, first_line, some
 
-from ..offline import offline
+from ..environment import offline
 from .backbones import SMALL, Backbone, is_torchvision
 
 # The package that carries each backbone's ImageNet weights, and the SHA-256 of its file.
@@ -42,7 +45,9 @@ def load_weights(backbone: Backbone, weights: str) -> None:
     elif (packaged := _packaged(backbone.name)) is not None:
         _fill(backbone, _read(packaged), str(packaged))
     else:
-        _fill(backbone, _downloaded(backbone), f"the ImageNet weights of {backbone.name}")
+        with redirect_stdout(sys.stderr):  # torch.hub prints there, and stdout is for results.
+            state = _downloaded(backbone)
+        _fill(backbone, state, f"the ImageNet weights of {backbone.name}")
 
 
 def weights_digest(module: nn.Module) -> str:
@@ -80,13 +85,32 @@ def _downloaded(backbone: Backbone) -> Mapping[str, Tensor]:
             return torch.hub.load_state_dict_from_url(url, check_hash=True, weights_only=True)
         if offline():
             return _read(_in_hub_cache(name))
-        fixed = getattr(timm.models.get_pretrained_cfg(name), "fixed_input_size", False)
-        sized = {"img_size": backbone.preprocess.crop} if fixed else {}
-        return timm.create_model(name, True, num_classes=0, **sized).state_dict()  # type: ignore[arg-type]
+        return _from_timm(backbone)
     except Exception as error:  # The hub clients raise types of their own.
         raise InputError(
             f"Cannot get the ImageNet weights of {name} ({first_line(error)}). {_REMEDY}"
         ) from error
+
+
+def _from_timm(backbone: Backbone, **options: Any) -> dict[str, Tensor]:
+    fixed = getattr(timm.models.get_pretrained_cfg(backbone.name), "fixed_input_size", False)
+    options |= {"img_size": backbone.preprocess.crop} if fixed else {}
+    return timm.create_model(backbone.name, True, num_classes=0, **options).state_dict()
+
+
+def _converted(backbone: Backbone, state: Mapping[str, Tensor]) -> dict[str, Tensor] | None:
+    """Through timm's own loading, which resizes position embeddings and knows authors' names."""
+    if not timm.is_model(backbone.name) or is_torchvision(backbone.name):
+        return None
+    try:
+        first, second = (
+            _from_timm(backbone, pretrained_cfg_overlay={"state_dict": dict(state)})
+            for _ in range(2)
+        )
+    except Exception:  # Each family's conversion fails in a way of its own.
+        return None
+    # Some families load what fits and leave the rest random, which differs from time to time.
+    return first if all(torch.equal(first[key], second[key]) for key in first) else None
 
 
 def _in_hub_cache(name: str) -> Path:
@@ -129,6 +153,8 @@ def _fill(backbone: Backbone, state: Mapping[str, Tensor], origin: str) -> None:
         and (key not in given or given[key].shape != tensor.shape)
     ]
     deeper = [key for key in given if key not in wanted and key.startswith(("layer", "blocks."))]
+    if wrong and not deeper and (converted := _converted(backbone, given)):
+        given, wrong = converted, []
     if wrong or deeper:
         raise InputError(
             f"{origin} does not fit {backbone.name}: it differs in {some(wrong or deeper, 3)}. "

@@ -5,6 +5,8 @@ from collections.abc import Sequence
 
 import torch
 
+from serving.errors import SrdcError
+
 from ..assess import convergence
 from ..assess.scores import score
 from ..data.domain import Domain
@@ -74,4 +76,13 @@ class EpochLog:
         rows = self._state.rows()
         columns: Sequence[str] = list(dict.fromkeys(key for row in reversed(rows) for key in row))
         cells = ([round(row[key], 8) if key in row else "" for key in columns] for row in rows)
-        write_csv(self._run.metrics, columns, cells)
+        try:
+            write_csv(self._run.metrics, columns, cells)
+        except SrdcError as error:
+            # Windows cannot replace a file that a spreadsheet has open. The checkpoint has it all.
+            if not isinstance(error.__cause__, PermissionError):
+                raise
+            if "metrics" not in self._warned:
+                self._warned.add("metrics")
+                text = f"{self._run.metrics} is in use, and is out of date until you close it."
+                self._listener(Note(text))
