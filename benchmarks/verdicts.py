@@ -17,7 +17,7 @@ from urllib.parse import unquote
 
 import numpy as np
 
-from training.assess.verdict import estimate
+from training.objective.signs import estimate
 
 
 @dataclass(frozen=True)

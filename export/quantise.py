@@ -2,6 +2,7 @@
 
 import tempfile
 from pathlib import Path
+from typing import Any
 
 import onnx
 
@@ -22,6 +23,21 @@ class _Images:
 
     def get_next(self) -> dict[str, Pixels] | None:
         return next(self._feeds, None)
+
+
+def _seven_bits(model: onnx.ModelProto, nodes: list[onnx.NodeProto]) -> dict[str, Any]:
+    """Without VNNI, x86 adds pairs of 8-bit products in 16 bits, which full weights overflow.
+
+    Depthwise convolutions take another path, and lose most by it, so they keep all 8.
+    """
+    shapes = {tensor.name: tensor.dims for tensor in model.graph.initializer}
+    axes = {}
+    for node in nodes:
+        if node.op_type in ("Conv", "MatMul") and (shape := shapes.get(node.input[1])):
+            groups = next((a.i for a in node.attribute if a.name == "group"), 1)
+            if not (groups == shape[0] > 1 and shape[1] == 1):
+                axes[node.input[1]] = 0 if node.op_type == "Conv" else len(shape) - 1
+    return {name: [{"axis": axis, "reduce_range": True}] for name, axis in axes.items()}
 
 
 def quantise(model: onnx.ModelProto, images: list[Pixels]) -> onnx.ModelProto:
@@ -45,6 +61,9 @@ def quantise(model: onnx.ModelProto, images: list[Pixels]) -> onnx.ModelProto:
             per_channel=True,
             activation_type=QuantType.QUInt8,
             weight_type=QuantType.QInt8,
-            extra_options={"MatMulConstBOnly": True},
+            extra_options={
+                "MatMulConstBOnly": True,
+                "TensorQuantOverrides": _seven_bits(model, nodes[start:]),
+            },
         )
         return onnx.load(result)

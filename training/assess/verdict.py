@@ -9,16 +9,14 @@ from torch import Tensor
 from serving.errors import some
 
 from ..objective.schedules import ramp
-from .signs import Signs
+from ..objective.signs import FULL_KINSHIP, Signs, estimate
 
-# The two fitted numbers, which benchmarks/verdicts.py checks on sets that are left out: the kinship
-# from which the other signs count in full, and how much they count for with none.
-FULL_KINSHIP, WITHOUT_KINSHIP = 0.2, 0.5
 # On four runs in five the estimate is within this, plus this share of what it lacks of 100.
 _ERROR = 3.0, 0.3
 _SOUND_FROM, _FAILED_UNDER = 73.0, 50.0
 _DOUBTFUL_CLASS_UNDER = 65.0
 _LITTLE_KINSHIP = 0.15
+_FORETOLD = 0.3, 0.9
 _MANY_FAR = 0.45
 _FEWEST_IMAGES_A_CLASS = 3
 
@@ -40,21 +38,11 @@ class Verdict:
         return f"{self.word.capitalize()}: accuracy is probably between {low:.0f}% and {high:.0f}%."
 
 
-def estimate(
-    votes: float,
-    neighbours: float,
-    kinship: float,
-    fitted: tuple[float, float] = (FULL_KINSHIP, WITHOUT_KINSHIP),
-) -> float:
-    """Accuracy in percent. Votes alone doubt good models, and neighbours alone trust bad ones."""
-    full, least = fitted
-    related = least + (1 - least) * ramp(kinship, full / 4, full)
-    return float(100 * (votes * neighbours) ** 0.5 * related)
-
-
-def judge(signs: Signs, labels: Tensor, classes: Sequence[str], *, answered: bool) -> Verdict:
-    """With `answered`, the user has named the target's groups, whatever the source's look like."""
-    kinship = max(signs.kinship, FULL_KINSHIP) if answered else signs.kinship
+def judge(signs: Signs, labels: Tensor, classes: Sequence[str]) -> Verdict:
+    kinship, answered = signs.kinship, signs.foretold is not None
+    if signs.foretold is not None:
+        # Answers that bear each other out name the groups, whatever the source looks like.
+        kinship += max(0.0, FULL_KINSHIP - kinship) * ramp(signs.foretold, *_FORETOLD)
 
     def estimate_of(rows: Tensor | slice) -> float:
         return estimate(

@@ -9,10 +9,10 @@ from ..methods.survey import Guide, Survey, in_basis, own_statistics, see
 from ..model.network import Basis, Network
 from ..objective.answers import NONE_OF_THESE
 from ..objective.caution import caution, unadapted
-from ..objective.committee import steadiness
 from ..objective.components import principal_axes, reduced
 from ..objective.moments import Moments, shared_moments
 from ..objective.points import Points
+from ..objective.signs import promise
 from ..objective.space import Space
 from ..objective.strangers import find_strangers
 from .feed import Inputs
@@ -20,6 +20,8 @@ from .reader import Reader
 
 # Whatever a run trains on, it is judged on components like those of the fast preset.
 _COMPONENTS, _WHITENING = 256, 0.3
+# In points of estimated accuracy. A smaller lead over the guide may be chance.
+_MARGIN = 5.0
 
 
 @dataclass(frozen=True)
@@ -52,7 +54,7 @@ class Surveyor:
         self.known = guide.known if guide else _rows_without(refused)
         """The rows of the target that are not strangers, on the host; None for all of them."""
         self.lead: float | None = None
-        """By how much the network's own features proved steadier than its guide's."""
+        """By how many points its features promised more than the guide's and the margin."""
 
     @property
     def caution(self) -> float:
@@ -92,14 +94,16 @@ class Surveyor:
 
     def points(self) -> Points:
         """The last survey's source and known target images, as a run is judged on them."""
-        assert self._features is not None
-        config, (source, target) = self._config, self._features.backbone
-        if config.method == "srdc" and config.components:
-            points = self._features.space.points
-        else:
-            share = caution(Space(source, self._labels, target, self._classes))
-            points = self._reduced(source, target, _COMPONENTS, _WHITENING, share).points
+        points = self._judged_space().points
         return points.beside(self._guide.points) if self._guide else points
+
+    def _judged_space(self) -> Space:
+        assert self._features is not None
+        if self._config.method == "srdc" and self._config.components:
+            return self._features.space
+        source, target = self._features.backbone
+        share = caution(Space(source, self._labels, target, self._classes))
+        return self._reduced(source, target, _COMPONENTS, _WHITENING, share)
 
     def turn_strangers_away(self, network: Network) -> bool:
         """Whether `known` has changed, so that the last survey is out of date."""
@@ -108,8 +112,10 @@ class Surveyor:
         if self.known is not None:  # Those answered "none of these" show what the others are like.
             self.known, self._features = None, None
             self.survey(network)
-        world = self._reader.world
-        found = world.on_leader(lambda: find_strangers(self.points(), self._answers).cpu())
+        # With no caution: strangers can make a target look narrow, and its mean would hide them.
+        source, target = self._judged_space().views
+        points = Space(source, self._labels, target, self._classes, components=True).points
+        found = self._reader.world.on_leader(lambda: find_strangers(points, self._answers).cpu())
         self.known, self._features = _rows_without(found), None
         return True
 
@@ -118,8 +124,9 @@ class Surveyor:
         if (guide := self._guide) is None:
             return True
         assert self._features is not None
-        own = self._features.space.points
-        self.lead = self._reader.world.on_leader(lambda: steadiness(own) - steadiness(guide.points))
+        both = self._features.space.points, guide.points
+        own, theirs = self._reader.world.on_leader(lambda: tuple(map(promise, both)))
+        self.lead = own - theirs - min(_MARGIN, (100 - theirs) / 2)
         return self.lead >= 0
 
     def state_dict(self) -> dict[str, Tensor | float | None]:

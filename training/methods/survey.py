@@ -46,7 +46,7 @@ class Guide:
     known: Tensor | None
     """Their rows; None for all."""
     lead: float = 0.0
-    """By how much the guided network's features are steadier."""
+    """By how many points of estimated accuracy the guided network has overtaken it."""
 
 
 @dataclass(frozen=True)

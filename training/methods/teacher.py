@@ -11,7 +11,7 @@ from ..objective.schedules import ramp
 from .survey import Survey
 
 # A guide's labels are half of the start where the network is level with it, and none at this lead.
-_CLEAR_LEAD = 0.1
+_CLEAR_LEAD = 10.0
 
 
 class Teacher:

@@ -7,7 +7,7 @@ chance, the halves differ, and they are wrong about as often (Jiang et al., ICLR
 import torch
 from torch import Tensor
 
-from .answers import follow
+from .answers import UNANSWERED, follow
 from .discriminant import Discriminant
 from .points import Points
 from .propagation import Neighbourhood
@@ -26,16 +26,19 @@ def adapted_labels(points: Points, answers: Tensor | None = None) -> Tensor:
 
 
 def committee(points: Points, answers: Tensor | None = None) -> Tensor:
-    """Each member's labels, [members, N]."""
+    """Each member's labels, [members, N]. Each is kept from some `answers`: see `unseen_by`."""
     generator, width = torch.Generator().manual_seed(0), points.source.shape[1]
-    votes = []
+    votes: list[Tensor] = []
     for _ in range(_PAIRS):
         turn = torch.linalg.qr(torch.randn(width, width, generator=generator)).Q
         for half in turn.to(points.source.device).chunk(2, 1):
-            votes.append(adapted_labels(points.through(half), answers))
+            shown = answers
+            if answers is not None:
+                shown = answers.masked_fill(unseen_by(answers) == len(votes), UNANSWERED)
+            votes.append(adapted_labels(points.through(half), shown))
     return torch.stack(votes)
 
 
-def steadiness(points: Points) -> float:
-    """How often a half of the features finds the label that all of them do."""
-    return float((committee(points) == adapted_labels(points)).float().mean())
+def unseen_by(answers: Tensor) -> Tensor:
+    """For each answered image, the one member that is not told its answer. [N]."""
+    return (answers >= 0).cumsum(0) % (2 * _PAIRS)

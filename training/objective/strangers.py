@@ -16,9 +16,9 @@ _PULL = 0.4
 # An image is far from every class under this likeness. Mistakes alone put up to about the first
 # share of a target there; from the second share on, all of those are taken for strangers.
 _FAR = 0.4
-_FAR_SHARES = 0.22, 0.42
+_FAR_SHARES = 0.24, 0.44
 # Under this likeness an image is a stranger, however few there are.
-_VERY_FAR = 0.12
+_VERY_FAR = 0.09
 _PROTOTYPES = 64
 _IMAGES_A_PROTOTYPE = 4
 

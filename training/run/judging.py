@@ -7,13 +7,13 @@ from pathlib import Path
 from torch import Tensor
 
 from ..assess import convergence
-from ..assess.signs import read_signs
 from ..assess.verdict import Verdict, judge
 from ..config import TrainConfig
 from ..files.atomic import write_text
 from ..files.commands import command
 from ..objective.answers import NONE_OF_THESE
 from ..objective.points import Points
+from ..objective.signs import read_signs
 from .epoch_log import JUDGED_IMAGES
 from .folder import Run
 from .stage import Stage
@@ -33,9 +33,8 @@ def judge_stage(
     turned_away = 0.0 if known is None else 1 - len(known) / len(answers)
     rows = slice(JUDGED_IMAGES) if known is None else known[:JUDGED_IMAGES]
     labels, answers = labels.cpu()[rows], answers[rows]
-    answered = bool((answers >= 0).any())
-    signs = read_signs(points, labels, answers if answered else None)
-    verdict = judge(signs, labels, trainer.network.metadata.classes, answered=answered)
+    signs = read_signs(points, labels, answers if (answers >= 0).any() else None)
+    verdict = judge(signs, labels, trainer.network.metadata.classes)
 
     reasons = verdict.reasons + _troubles(stage)
     if is_guide:

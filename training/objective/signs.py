@@ -9,11 +9,15 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..objective.clustering import class_centroids
-from ..objective.committee import committee
-from ..objective.points import Points
-from ..objective.strangers import far_share, likeness
+from .clustering import class_centroids
+from .committee import adapted_labels, committee, unseen_by
+from .points import Points
+from .schedules import ramp
+from .strangers import far_share, likeness
 
+# The two fitted numbers, which benchmarks/verdicts.py checks on sets that are left out: the kinship
+# from which the other signs count in full, and how much they count for with none.
+FULL_KINSHIP, WITHOUT_KINSHIP = 0.2, 0.5
 _NEIGHBOURS = 10
 
 
@@ -29,13 +33,37 @@ class Signs:
     """The mean cosine between a class in the target and the same class in the source."""
     far: float
     """The share of the images that are far from every class."""
+    foretold: float | None = None
+    """The share of the user's answers that the committee finds without being told them."""
+
+
+def estimate(
+    votes: float,
+    neighbours: float,
+    kinship: float,
+    fitted: tuple[float, float] = (FULL_KINSHIP, WITHOUT_KINSHIP),
+) -> float:
+    """Accuracy in percent. Votes alone doubt good models, and neighbours alone trust bad ones."""
+    full, least = fitted
+    related = least + (1 - least) * ramp(kinship, full / 4, full)
+    return float(100 * (votes * neighbours) ** 0.5 * related)
+
+
+def promise(points: Points) -> float:
+    """The estimated accuracy of adapting on these features."""
+    signs = read_signs(points, adapted_labels(points), None)
+    return estimate(float(signs.votes.mean()), float(signs.neighbours.mean()), signs.kinship)
 
 
 def read_signs(points: Points, labels: Tensor, answers: Tensor | None) -> Signs:
     target, centroids = points.target, points.centroids
     found = F.normalize(class_centroids(target, labels, points.classes))
-    votes = (committee(points, answers) == labels).float().mean(0)
-    if answers is None:
+    members, foretold = committee(points, answers), None
+    votes = (members == labels).float().mean(0)
+    if answers is not None:
+        guesses = members.gather(0, unseen_by(answers)[None])[0]
+        foretold = float((guesses == answers)[answers >= 0].float().mean())
+    else:
         # The committee adapts fully, which says little of a model that rightly did not.
         votes = votes.lerp(((target @ centroids.T).argmax(1) == labels).float(), points.caution)
     return Signs(
@@ -43,6 +71,7 @@ def read_signs(points: Points, labels: Tensor, answers: Tensor | None) -> Signs:
         neighbours=_neighbours_agreeing(target, labels),
         kinship=float((found * centroids).sum(1)[labels].mean()),
         far=far_share(likeness(points)),
+        foretold=foretold,
     )
 
 
