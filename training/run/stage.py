@@ -24,6 +24,7 @@ from ..events import Listener
 from ..methods.survey import Guide
 from ..model.backbones import build_backbone, with_taps
 from ..model.depths import choose_taps
+from ..model.layout import place
 from ..model.network import Network
 from ..model.weights import load_weights
 from ..objective import answers as codes
@@ -78,7 +79,7 @@ def make_reader(
             components = min(max(config.components, 2 * len(classes)), sum(backbone.widths))
     torch.manual_seed(config.seed)
     network = Network(backbone, config.bottleneck, classes, components)
-    network.to(hardware.device, memory_format=torch.channels_last)  # type: ignore[call-overload]
+    place(network, hardware.device)
     world.copy_from_leader(network)
     return Reader(
         network=network,
