@@ -53,12 +53,15 @@ class Surveyor:
         refused = answers == NONE_OF_THESE
         self.known = guide.known if guide else _rows_without(refused)
         """The rows of the target that are not strangers, on the host; None for all of them."""
+        self._caution = guide.points.caution if guide else None
         self.lead: float | None = None
         """By how many points its features promised more than the guide's and the margin."""
 
     @property
     def caution(self) -> float:
-        return self._features.space.caution if self._features else 0.0
+        """Read once, before any training: a tuned backbone makes every target look narrow."""
+        is_heeded = self._config.method == "srdc" and self._config.estimate_prior
+        return self._caution if self._caution and is_heeded else 0.0
 
     def fit_basis(self, network: Network) -> None:
         if isinstance(basis := network.head.basis, Basis):
@@ -102,8 +105,7 @@ class Surveyor:
         if self._config.method == "srdc" and self._config.components:
             return self._features.space
         source, target = self._features.backbone
-        share = caution(Space(source, self._labels, target, self._classes))
-        return self._reduced(source, target, _COMPONENTS, _WHITENING, share)
+        return self._reduced(source, target, _COMPONENTS, _WHITENING, self._caution or 0.0)
 
     def turn_strangers_away(self, network: Network) -> bool:
         """Whether `known` has changed, so that the last survey is out of date."""
@@ -117,6 +119,8 @@ class Surveyor:
         points = Space(source, self._labels, target, self._classes, components=True).points
         found = self._reader.world.on_leader(lambda: find_strangers(points, self._answers).cpu())
         self.known, self._features = _rows_without(found), None
+        if self._config.freeze_backbone:
+            self._caution = None
         return True
 
     def overtakes_guide(self) -> bool:
@@ -130,20 +134,21 @@ class Surveyor:
         return self.lead >= 0
 
     def state_dict(self) -> dict[str, Tensor | float | None]:
-        return {"known": self.known, "lead": self.lead}
+        return {"known": self.known, "lead": self.lead, "caution": self._caution}
 
     def load_state_dict(self, state: dict[str, Tensor | float | None]) -> None:
-        known, lead = state["known"], state["lead"]
+        known, lead, share = state["known"], state["lead"], state["caution"]
+        self._caution = share if isinstance(share, float) else None
         self.known = known if isinstance(known, Tensor) else None
         self.lead = lead if isinstance(lead, float) else None
 
     def _look(self, network: Network) -> _Features:
         config, labels, classes = self._config, self._labels, self._classes
         source, everything = (inputs.views(network) for inputs in self._inputs)
-        target, share, fallback = self._of_known(everything), 0.0, None
-        if config.method == "srdc" and config.estimate_prior:
-            share = caution(Space(source, labels, target, classes))
-        if share:
+        target, fallback = self._of_known(everything), None
+        if self._caution is None:
+            self._caution = caution(Space(source, labels, target, classes))
+        if share := self.caution:
             last = slice(network.widths[0])  # Of the depths, it is the least moved by a shift.
             fallback = unadapted(source[..., last], labels, target[..., last], classes)
         head = in_basis(network.head, source), in_basis(network.head, everything)
