@@ -7,7 +7,9 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 SHARPNESS = 20.0
-_FLOOR_QUANTILE = 0.05
+_FLOOR_QUANTILE = 0.02
+# As a share of a typical image's likeness. In a target of near copies, all are alike.
+_HIGHEST_FLOOR = 0.5
 
 
 class Gate(nn.Module):
@@ -38,8 +40,8 @@ class Gate(nn.Module):
         """From each side's prototypes, and the unit vectors of the known `images`."""
         gate = cls(len(origin), len(known), len(strangers))
         # An image helped to make its nearest prototype; a new one is more like the second nearest.
-        second = (images @ known.T).topk(2).values[:, 1]
-        floor = second.quantile(_FLOOR_QUANTILE)[None]
+        first, second = (images @ known.T).topk(2).values.unbind(1)
+        floor = second.quantile(_FLOOR_QUANTILE).minimum(_HIGHEST_FLOOR * first.median())[None]
         parts = {"origin": origin, "deviation": deviation, "known": known, "strangers": strangers}
         gate.load_state_dict(parts | {"floor": floor})
         return gate.to(origin.device)
