@@ -1,8 +1,10 @@
 import os
+import shutil
 from pathlib import Path
 
 import pytest
-from support import TINY, make_domain, srdc
+from playwright.sync_api import sync_playwright
+from support import CLASSES, FROZEN, STRANGERS, TINY, make_domain, make_patterns, srdc
 
 from export import export_onnx
 
@@ -59,3 +61,31 @@ def office31():
     if not (OFFICE31 / "webcam" / "images").is_dir():
         pytest.skip("Office-31 is not on disk; set SRDC_DATA to its folder")
     return OFFICE31
+
+
+@pytest.fixture(scope="module")
+def browser():
+    found = filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome")))
+    if not (path := os.environ.get("CHROMIUM") or next(found, None)):
+        pytest.skip("Chromium is not on PATH; install it or set CHROMIUM")
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=path)
+
+
+@pytest.fixture(scope="session")
+def field():
+    if not (folder := OFFICE31.parent / "field").is_dir():
+        pytest.skip("The field sets are not on disk; put them in field/, beside Office-31's folder")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def open_run(_isolated, tmp_path_factory):
+    """Exported, and trained with --unknown on the folder `target` beside it."""
+    root = tmp_path_factory.mktemp("open")
+    source = make_patterns(root / "source", CLASSES)
+    target = make_patterns(root / "target", CLASSES + STRANGERS)
+    flags = "--source", source, "--target", target, *FROZEN, "--set", "report=true"
+    srdc("train", *flags, "--unknown", "--out", root / "run")
+    export_onnx(root / "run")
+    return root / "run"

@@ -20,7 +20,7 @@ from training.engine.feed import Feed
 from training.engine.hardware import choose_hardware
 from training.engine.loop import Trainer
 from training.engine.ranks import World
-from training.events import ignore
+from training.events import EpochDone, ignore
 from training.run.domains import check_domains, find_domains
 from training.run.stage import make_reader
 
@@ -38,6 +38,10 @@ TINY_SETTINGS = {
     "report": False,
 }
 TINY = [part for key, value in TINY_SETTINGS.items() for part in ("--set", f"{key}={value}")]
+STRANGERS = ("ghost", "yeti")
+# The fast preset as it is, on small images.
+FROZEN = ["--preset", "fast", "--backbone", "tf_efficientnet_lite0", "--epochs", "3"]
+FROZEN += ["--set", "image_size=64", "--set", "report=false", "--device", "cpu"]
 COMMAND = [sys.executable, "-m", "srdc_cli"]
 
 
@@ -60,9 +64,24 @@ def make_domain(folder, classes=CLASSES, count=4, shift=0):
     return folder
 
 
-def tiny_config(source, target, **settings):
+def make_patterns(folder, classes, count=12):
+    """A texture for each class, which a pretrained backbone tells apart as it does real things."""
+    for name in classes:
+        (folder / name).mkdir(parents=True)
+        blocks = np.random.default_rng(zlib.crc32(name.encode())).integers(256, size=(4, 4, 3))
+        side = 2 + zlib.crc32(name.encode()) % 7
+        pattern = np.tile(blocks.repeat(side, 0).repeat(side, 1), (12, 12, 1))
+        for n in range(count):
+            rng = np.random.default_rng(zlib.crc32(ascii((folder.name, name, n)).encode()))
+            top, left = rng.integers(32, size=2)
+            pixels = pattern[top : top + 64, left : left + 64] + rng.normal(0, 8, (64, 64, 3))
+            Image.fromarray(pixels.clip(0, 255).astype(np.uint8)).save(folder / name / f"{n}.png")
+    return folder
+
+
+def tiny_config(source, target, preset="fast", **settings):
     return TrainConfig.preset(
-        "fast", source=str(source), target=str(target), **TINY_SETTINGS | settings
+        preset, source=str(source), target=str(target), **TINY_SETTINGS | settings
     )
 
 
@@ -98,7 +117,7 @@ def same_weights(first, second):
     return a == b
 
 
-def make_trainer(config, world=None, hardware=None, images=None):
+def make_trainer(config, world=None, hardware=None, images=None, answers=None):
     hardware = hardware or choose_hardware(config.device, config.precision)
     task = find_domains(config, ignore)
     reader = make_reader(config, task.source.classes, hardware, world or World(), ignore)
@@ -106,7 +125,15 @@ def make_trainer(config, world=None, hardware=None, images=None):
     source, target = (d.subset(range(images or len(d))) for d in (task.source, task.target))
     labels = torch.from_numpy(label_indexes(source, task.source.classes))
     feed = Feed(reader)
-    return Trainer(reader, feed.open(source), labels, feed.open(target.unlabelled()))
+    return Trainer(reader, feed.open(source), labels, feed.open(target.unlabelled()), answers)
+
+
+def stop_after(epoch):
+    def listener(event):
+        if isinstance(event, EpochDone) and event.row["epoch"] == epoch:
+            raise KeyboardInterrupt
+
+    return listener
 
 
 def wait_for(condition, seconds=120):

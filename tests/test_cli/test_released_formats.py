@@ -1,12 +1,16 @@
 """Files of every released format must keep opening. Never write the folders here again."""
 
+import shlex
 import shutil
 import tomllib
 from pathlib import Path
 
 import pytest
-from support import CLASSES, read_csv, srdc, srdc_json
+import tomli_w
+from support import CLASSES, TINY, read_csv, srdc, srdc_json
 
+from training import TrainConfig
+from training.config.settings import as_started
 from training.model.file import load_network
 
 RELEASED = sorted((Path(__file__).parents[1] / "released").glob("format-*"))
@@ -41,3 +45,22 @@ def test_a_format_1_run_does_not_take_what_presets_have_gained():
     for name, scaling in (("old", "fixed"), ("mine", "adaptive")):
         srdc("train", "--config", f"{name}.toml", "--epochs", 1, "--out", name)
         assert tomllib.loads(Path(name, "config.toml").read_text())["deep_scaling"] == scaling
+
+
+def test_the_command_that_started_a_format_1_run_resumes_it_though_the_preset_is_shorter():
+    stored = tomllib.loads((RELEASED[0] / "run/config.toml").read_text())
+    Path("old.toml").write_text(tomli_w.dumps(stored | {"epochs": 12, "min_steps": 50}))
+    config = as_started(Path("old.toml"), TrainConfig.preset("fast", source="s", target="t"))
+    assert (config.epochs, config.min_steps, config.depths, config.components) == (12, 50, 1, 0)
+
+
+@pytest.mark.parametrize("folder", RELEASED, ids=lambda folder: folder.name)
+def test_a_released_run_can_be_reviewed_and_trained_with_the_answers(folder):
+    shutil.copytree(folder, ".", dirs_exist_ok=True)
+    said = srdc("review", "run", "--list", "q.csv").stderr
+    rows = read_csv("q.csv")
+    Path("q.csv").write_text(
+        "path,label\n" + "".join(f"{r['path']},{r['suggested']}\n" for r in rows)
+    )
+    flags = shlex.split(said.rpartition("then: srdc ")[2])
+    assert "Training on 6 answers" in srdc(*flags, *TINY).stderr

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import httpx
 from packaging.requirements import Requirement
+from PIL import Image
 from support import json_lines, srdc
 
 SCRIPT = """
@@ -43,7 +44,8 @@ def test_a_bundle_in_an_empty_environment_labels_as_srdc_does(run, domains, tmp_
     assert '"-m", "shelf"' in Path("bundle/Dockerfile").read_text()
     project = tomllib.loads(Path("bundle/pyproject.toml").read_text())["project"]
     names = {Requirement(line).name for line in project["dependencies"]}
-    assert names == {"numpy", "pillow", "pillow-heif", "tifffile", "onnxruntime"}
+    assert names == {"numpy", "pillow", "tifffile", "onnxruntime"}
+    assert "MIT License" in Path("bundle/LICENSE").read_text()
 
     venv.create("env", symlinks=True)
     python, site = (
@@ -61,6 +63,12 @@ def test_a_bundle_in_an_empty_environment_labels_as_srdc_does(run, domains, tmp_
         [python, "-I", "-c", SCRIPT, *(row["path"] for row in expected)]
     )
     assert json.loads(found) == [[row["label"], row["confidence"]] for row in expected]
+
+    Image.new("RGB", (64, 64)).save("photo.heic")
+    heic = [python, "-I", "-c", "import shelf; print(shelf.load().predict('photo.heic')[0].error)"]
+    assert "pip install pillow-heif" in subprocess.check_output(heic, text=True)
+    link(project["optional-dependencies"]["heif"], site)
+    assert subprocess.check_output(heic, text=True) == "None\n"
 
     serve = [python, "-I", "-m", "shelf", "--port", "0"]
     assert "[server] extra" in subprocess.run(serve, capture_output=True, text=True).stderr

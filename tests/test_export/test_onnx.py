@@ -60,6 +60,14 @@ def test_precisions(run, model, domains, precision, stored):
     assert srdc_json("evaluate", domains[1], "--model", "small.onnx")["accuracy"] == 100
 
 
+def test_int8_weights_cannot_overflow_a_pair_of_products(run):
+    export_onnx(run, "small.onnx", precision="int8")
+    tensors = onnx.load("small.onnx").graph.initializer
+    weights = [t for t in tensors if t.data_type == onnx.TensorProto.INT8 and len(t.dims) == 4]
+    largest = max(abs(onnx.numpy_helper.to_array(t).astype(int)).max() for t in weights)
+    assert 2**14 < 2 * 255 * largest < 2**15
+
+
 def test_a_model_that_disagrees_is_refused_and_the_old_one_stays(run, model, monkeypatch):
     def wrong(proto, *arguments):
         add_head(proto, *arguments)

@@ -2,7 +2,11 @@ from pathlib import Path
 
 import pytest
 from paper_datasets import imageclef_copy, office31_copy, office_home_copy
-from support import TINY, read_csv, srdc, srdc_json
+from support import FROZEN, TINY, read_csv, srdc, srdc_json
+
+from training.benchmark.open_set import split_classes
+from training.benchmark.plan import Dataset
+from training.data.catalogue import OFFICE31
 
 
 def test_benchmark_tables_and_continuing(tmp_path):
@@ -33,13 +37,31 @@ def test_benchmark_runs_every_task(make, name, tasks, tmp_path):
     assert "Paper: srdc" in Path(results["out"], "results.md").read_text()
 
 
+def test_an_open_set_loses_classes_from_its_source_and_is_scored_by_hos(open_run):
+    flags = "--tasks", "target:target", "--seeds", 1, "--out", "b", *FROZEN
+    (result,) = srdc_json("benchmark", open_run.parent, "--open-set", *flags)["results"]
+    folder = Path("b/open-set/target-to-target")
+    assert {row["label"] for row in read_csv(folder / "source.csv")} == {"blue", "ghost", "green"}
+    scored = srdc_json("evaluate", folder / "target.csv", "--model", folder / "srdc/0/model.onnx")
+    assert result["hos"] == scored["hos"] > 90
+
+
+def test_office31s_open_set_is_the_usual_one():
+    names = tuple(f"{k:02}" for k in range(31))
+    known, strangers = split_classes(names, Dataset(Path(), (), OFFICE31))
+    assert (sorted(map(int, known)), sorted(map(int, strangers))) == (
+        [*range(10)],
+        [*range(20, 31)],
+    )
+
+
 def test_benchmark_of_any_folder_inductive_and_ablated(domains):
     command = ["benchmark", domains[0].parent, "--tasks", "s:f", "--seeds", 1, "--out", "b", *TINY]
-    command += ["--set", "min_steps=20"]
+    command += ["--set", "min_steps=12"]
     inductive = {r["method"]: r["accuracy"] for r in srdc_json(*command, "--inductive")["results"]}
     assert list(inductive) == ["source-only", "dann", "mcd", "mcc", "srdc", "oracle"]
     assert min(inductive.values()) > 60
     assert [file.parts[-3] for file in Path("b").rglob("model.onnx")] == ["srdc"]
-    assert "no-source-regularisation" in srdc(*command, "--ablation").stdout
+    assert "no-source-regularisation" in srdc(*command[:-2], "--ablation").stdout
     (metrics,) = Path("b").glob("transductive/*/no-feature-discrimination/0/metrics.csv")
     assert "loss_target_embedding" not in read_csv(metrics)[0]

@@ -20,6 +20,8 @@ CHANGES = {
     "feature_discrimination": False, "source_selection": False, "centre_weight": 0.5,
     "centre_scale": 0.0, "propagation": 0.0, "neighbours": 2, "estimate_prior": False,
     "balance_source": False, "target_statistics": False, "precision": "fp16",
+    "depths": 1, "components": 8, "whitening": 0.0, "discriminant_rounds": 0, "balancing": 0.0,
+    "frozen_share": 0.5, "augmentation": "strong", "optimiser": "adamw", "average": 0.5,
 }  # fmt: skip
 
 
@@ -28,9 +30,11 @@ def test_every_setting_changes_what_is_learned(domains, tmp_path):
         shutil.copytree(domains[0] / name, tmp_path / "two" / name)
     base = tiny_config(domains[0], "two", epochs=2, min_steps=2, precision="fp32")
     frozen, mcc = replace(base, freeze_backbone=True), replace(base, method="mcc")
+    strong = replace(base, augmentation="strong", workers=0)
     cases = [
         (base, CHANGES),
-        (frozen, {"views": 1}),
+        (frozen, {"views": 1, "anchor": 0.0}),
+        (strong, {"turn": 0.0, "colour": 0.0, "discolour": 0.0, "flip": True, "zoom": 0.1}),
         *((replace(base, method=m), {f"{m}_weight": 2.0}) for m in ("dann", "mcd")),
         (mcc, {"mcc_weight": 0.5, "mcc_temperature": 1.0}),
     ]

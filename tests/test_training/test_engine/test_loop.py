@@ -61,21 +61,27 @@ def test_the_fp16_scaler_skips_an_overflow_and_goes_on(domains):
     assert 0 < (before - trainer.network.head.project.weight).abs().max() < 1
 
 
-@pytest.mark.parametrize("method", ["srdc", "dann", "mcd", "mcc"])
-@pytest.mark.parametrize("paper", [True, False])
-def test_a_step_stays_on_its_device_and_never_reads_a_value(domains, method, paper, monkeypatch):
+PLAIN = {"propagation": 0, "centre_scale": 0, "estimate_prior": False, "kmeans_mix": 0.5}
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [{"method": m} for m in ("srdc", "dann", "mcd", "mcc")] + [PLAIN, {"preset": "full"}],
+    ids=str,
+)
+def test_a_step_stays_on_its_device_and_never_reads_a_value(domains, settings, monkeypatch):
     """A meta tensor has no values, so any wait for the device, or tensor left behind, fails."""
-    # These two read values, once between epochs.
-    monkeypatch.setattr("training.engine.loop.caution", lambda _: 0.5)
-    monkeypatch.setattr(
-        "training.engine.loop.unadapted", lambda _, __, t, k: t.new_empty(len(t), k)
-    )
-    config = tiny_config(*domains, method=method, precision="fp32")
-    if paper:
-        config = replace(
-            config, propagation=0, centre_scale=0, estimate_prior=False, kmeans_mix=0.5
-        )
+    # These read values, once between epochs.
+    between = {
+        "caution": lambda _: 0.5,
+        "unadapted": lambda _, __, target, classes: target.new_empty(len(target), classes),
+        "reduced": lambda source, _, target, *__: (source, target),
+    }
+    for name, stand_in in between.items():
+        monkeypatch.setattr(f"training.engine.surveyor.{name}", stand_in)
+    config = tiny_config(*domains, precision="fp32", **settings)
     trainer = make_trainer(config, hardware=Hardware(torch.device("meta"), "fp32"))
+    trainer.method.answered = torch.empty(24, device="meta"), torch.empty(24, 3, device="meta")
     batches = next(trainer.batches(0, True))
     for first in (True, False):
         with torch.no_grad():

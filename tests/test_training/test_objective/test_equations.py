@@ -10,7 +10,8 @@ from sklearn.cluster import KMeans
 
 from training.objective import clustering, equations, propagation, schedules
 from training.objective.confusion import class_confusion
-from training.objective.prior import estimate_prior, is_narrow
+from training.objective.prior import estimate_prior
+from training.objective.space import Space
 
 P = torch.tensor([[0.8, 0.2], [0.64, 0.36], [0.0001, 0.9999]])
 
@@ -92,9 +93,7 @@ def test_propagation_matches_dense_matrices():
     scores = seeds.numpy()
     for _ in range(20):
         scores = 0.9 * links @ scores + 0.1 * seeds.numpy()
-    close(
-        propagation.neighbour_graph(points, 4).spread(seeds), scores / scores.sum(1, keepdims=True)
-    )
+    close(propagation.neighbour_graph(points, 4).spread(seeds), scores)
 
 
 def test_propagation_in_blocks_mends_scattered_mistakes(monkeypatch):
@@ -103,8 +102,9 @@ def test_propagation_in_blocks_mends_scattered_mistakes(monkeypatch):
     labels = torch.arange(240) % 3
     source, target = (torch.eye(8)[labels, None] + 0.1 * torch.randn(240, 1, 8) + s for s in (0, 5))
     guesses = torch.where(torch.arange(240) % 10 == 0, (labels + 1) % 3, labels)
-    graph = propagation.Neighbourhood(propagation.Space(source, labels, target, shared=False), 6)
-    assert torch.equal(graph.space.first_guess(3).argmax(1), labels)
+    points = Space(source, labels, target, 3).points
+    graph = propagation.Neighbourhood(points, 6)
+    assert torch.equal(points.first_guess().argmax(1), labels)
     assert torch.equal(graph.propagate(torch.eye(3)[guesses]).argmax(1), labels)
 
 
@@ -112,13 +112,3 @@ def test_the_prior_is_uniform_until_the_counts_clearly_are_not():
     close(estimate_prior(torch.tensor([0] * 40 + [1] * 30 + [2] * 25), 3), [1 / 3] * 3)
     prior = estimate_prior(torch.tensor([0] * 300 + [1] * 200), 6)
     assert prior[0] == prior[1] > 8 * prior[2] > 0
-
-
-def test_a_narrow_target_is_told_from_a_shifted_one():
-    torch.manual_seed(0)
-    labels = torch.arange(200) % 10
-    source, target = (torch.eye(16)[labels, None] + 0.1 * torch.randn(200, 1, 16) for _ in "st")
-    shift = torch.eye(16)[0] + 2 * torch.eye(16)[15]
-    assert is_narrow(source, labels, target[labels < 2], 10)
-    assert not is_narrow(source, labels, target, 10)
-    assert not is_narrow(source, labels, target + 3 * shift, 10)

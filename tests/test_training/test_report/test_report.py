@@ -2,20 +2,9 @@ import os
 import shutil
 from pathlib import Path
 
-import pytest
-from playwright.sync_api import sync_playwright
-from support import TINY, make_domain, srdc
+from support import STRANGERS, TINY, make_domain, srdc
 
 SHARED = {"tsne": 1, "confidence": 1, "typical": 3, "uncertain": 12}
-
-
-@pytest.fixture(scope="module")
-def browser():
-    found = filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome")))
-    if not (path := os.environ.get("CHROMIUM") or next(found, None)):
-        pytest.skip("Chromium is not on PATH; install it or set CHROMIUM")
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=path)
 
 
 # For each picture: its section, and how many shades it has (a blank one has one).
@@ -49,7 +38,8 @@ def test_labelled_run(browser, run):
         run / "report.html",
         SHARED | {"convergence": 2, "tsne": 2, "confusion": 1, "weights": 12},
     )
-    assert "100.0% on the target" in page.inner_text("#verdict h2")
+    assert page.inner_text("#verdict h2").startswith("Sound: accuracy is probably between")
+    assert "accuracy is 100.0%" in page.inner_text("#facts")
 
 
 def test_unlabelled_run_keeps_names_as_text(browser, tmp_path):
@@ -59,7 +49,8 @@ def test_unlabelled_run_keeps_names_as_text(browser, tmp_path):
         shutil.move(file, tmp_path / "t" / f'"><b>{n}.png')
     srdc("train", "--source", "s", "--target", "t", "--out", "run", *TINY, "--set", "report=true")
     page = check(browser, "run/report.html", SHARED | {"convergence": 2, "tsne": 2, "weights": 12})
-    assert "accuracy is unknown" in page.inner_text("#verdict")
+    assert "accuracy is probably between" in page.inner_text("#verdict")
+    assert "labels" not in page.inner_text("#facts")
     assert all(name in page.inner_text("#sizes") for name in names[:3])
     assert page.locator("#confusion, b").count() == 0
     srdc("evaluate", "s", "--model", "run", "--report", "named.html")
@@ -73,3 +64,9 @@ def test_evaluation_with_and_without_labels(browser, model, domains, tmp_path):
     assert "use --report" in srdc("evaluate", "paths.txt", "--model", model, code=2).stderr
     srdc("evaluate", "paths.txt", "--model", model, "--report", "plain.html")
     assert check(browser, "plain.html", SHARED).locator("#confusion").count() == 0
+
+
+def test_what_is_turned_away_is_shown_in_groups(browser, open_run):
+    page = check(browser, open_run / "report.html", {"unknown": 8})
+    titles = page.locator("#unknown img").evaluate_all("all => all.map(image => image.title)")
+    assert {Path(title).parent.name for title in titles} <= set(STRANGERS)

@@ -8,16 +8,24 @@ from pathlib import Path
 import pytest
 import safetensors.torch
 import torch
-from support import COMMAND, picture, read_csv, same_weights, srdc, tiny_config, wait_for
+from support import (
+    COMMAND,
+    picture,
+    read_csv,
+    same_weights,
+    srdc,
+    stop_after,
+    tiny_config,
+    wait_for,
+)
 
 from training import train
 from training.engine.loop import Trainer
-from training.events import EpochDone
 from training.run.checkpoint import load_checkpoint
 
 
 def test_killed_processes_resume_to_the_weights_of_an_unbroken_run(task):
-    command = ["train", *map(str, task), "--epochs", "12", "--set", "min_steps=20"]
+    command = ["train", *map(str, task), "--epochs", "12", "--set", "min_steps=10"]
     srdc(*command, "--out", "unbroken")
     run = Path("runs/studio-to-field-srdc")
     for epochs, stop in ((1, signal.SIGKILL), (3, signal.SIGTERM), (5, signal.SIGINT)):
@@ -33,9 +41,11 @@ def test_killed_processes_resume_to_the_weights_of_an_unbroken_run(task):
                 )
             )
             process.send_signal(signal.SIGSTOP)
-            assert "in use by another" in srdc(*command, "--resume", code=2).stderr
-            process.send_signal(stop)
-            process.send_signal(signal.SIGCONT)
+            try:
+                assert "in use by another" in srdc(*command, "--resume", code=2).stderr
+            finally:
+                process.send_signal(stop)
+                process.send_signal(signal.SIGCONT)
             said = process.communicate(timeout=60)[1]
         assert not (run / "model.safetensors").exists()
         if stop != signal.SIGKILL:
@@ -47,14 +57,6 @@ def test_killed_processes_resume_to_the_weights_of_an_unbroken_run(task):
     assert [row["epoch"] for row in read_csv(run / "metrics.csv")] == list(map(str, range(1, 13)))
 
 
-def stop_after(epoch):
-    def listener(event):
-        if isinstance(event, EpochDone) and event.row["epoch"] == epoch:
-            raise KeyboardInterrupt
-
-    return listener
-
-
 @pytest.mark.parametrize(
     "settings",
     [
@@ -63,6 +65,7 @@ def stop_after(epoch):
         {"method": "dann"},
         {"warmup": 0.3, "report": True},
         {"precision": "fp16"},
+        {"unknown": True, "warmup": 0.3},
     ],
     ids=str,
 )
@@ -124,6 +127,19 @@ def test_the_last_good_state_survives(task, run, fault, words, monkeypatch):
     assert len(load_checkpoint(Path("run/checkpoint.pt")).history) == 1
     assert not list(Path("run").glob("*.partial"))
     srdc("train", *task, "--out", "run", "--resume")
+    assert same_weights("run", run)
+
+
+def test_training_goes_on_while_a_spreadsheet_holds_the_metrics(task, run, monkeypatch):
+    replace = Path.replace
+
+    def locked(path, target):
+        if target.name == "metrics.csv":
+            raise PermissionError(errno.EACCES, "Access is denied")
+        return replace(path, target)
+
+    monkeypatch.setattr(Path, "replace", locked)
+    assert srdc("train", *task, "--out", "run").stderr.count("metrics.csv is in use") == 1
     assert same_weights("run", run)
 
 

@@ -1,0 +1,162 @@
+"""What differs between users' machines."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+import onnxruntime
+import pytest
+import timm
+import torch
+import torchvision
+from fastapi.testclient import TestClient
+from support import make_domain, srdc, srdc_process
+
+from export import export_onnx
+from serving import cores, session
+from serving.app import create_app
+from serving.engine import Engine
+from training.files.commands import command
+from training.model.backbones import build_backbone
+from training.model.weights import load_weights
+
+
+def test_a_batch_of_more_images_than_there_may_be_open_files(task):
+    resource = pytest.importorskip("resource")
+    make_domain(Path("many"), count=60)
+    flags = "--source", "many", "--batch-size", 180, "--epochs", 1, "--set", "min_steps=1"
+    limit = resource.RLIMIT_NOFILE, (128, 128)
+    srdc_process("train", *task, *flags, preexec_fn=lambda: resource.setrlimit(*limit))
+
+
+@pytest.mark.parametrize("package", ["serving", "training"])
+@pytest.mark.parametrize("own", [None, "0"])
+def test_telemetry_is_off_before_onnx_runtime_loads_unless_the_user_says(package, own):
+    env = {k: v for k, v in os.environ.items() if k != "ORT_DISABLE_TELEMETRY"}
+    env |= {"ORT_DISABLE_TELEMETRY": own} if own else {}
+    script = f"import os, sys, {package}; assert 'onnxruntime' not in sys.modules; "
+    script += "print(os.environ['ORT_DISABLE_TELEMETRY'])"
+    said = subprocess.check_output([sys.executable, "-c", script], env=env, text=True)
+    assert said.strip() == (own or "1")
+
+
+def test_its_switch_for_windows_is_thrown(model, monkeypatch):
+    thrown = []
+    monkeypatch.setenv("ORT_DISABLE_TELEMETRY", "1")
+    monkeypatch.setattr(onnxruntime, "disable_telemetry_events", lambda: thrown.append(1))
+    assert Engine(model).session._enable_fallback is False
+    assert thrown
+
+
+@pytest.mark.parametrize(
+    ("files", "expected"),
+    [
+        ({"cpu.max": "max 100000"}, 64),
+        ({"cpu.max": "150000 100000"}, 2),
+        ({"pod/cpu.max": "300000 100000", "pod/box/cpu.max": "max 100000"}, 3),
+        ({"cpu/cpu.cfs_quota_us": "50000", "cpu/cpu.cfs_period_us": "100000"}, 1),
+        ({"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, 64),
+    ],
+)
+def test_a_containers_quota_limits_the_cores(files, expected, tmp_path, monkeypatch):
+    for name, text in (files | {"own": "0::/pod/box"}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text + "\n")
+    monkeypatch.setattr(cores, "_CGROUPS", tmp_path)
+    monkeypatch.setattr(cores, "_OWN_GROUPS", tmp_path / "own")
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
+    assert cores.usable_cores() == expected
+
+
+def test_a_download_prints_nothing_among_the_results(task, monkeypatch):
+    def download(url, **_):
+        print(f'Downloading: "{url}"')
+        return torchvision.models.resnet18().state_dict()
+
+    monkeypatch.delenv("SRDC_OFFLINE")
+    monkeypatch.setattr(torch.hub, "load_state_dict_from_url", download)
+    flags = "--backbone", "resnet18", "--weights", "imagenet", "--set", "image_size=32"
+    result = srdc("train", *task, *flags, "--epochs", 1, "--set", "min_steps=1", "--json")
+    assert json.loads(result.stdout)["epochs"] == 1
+
+
+def test_position_embeddings_from_a_file_are_resized():
+    name = "vit_small_patch14_dinov2"
+    torch.save(published := timm.create_model(name).state_dict(), "dino.pt")
+    load_weights(backbone := build_backbone(name, 224), "dino.pt")
+    assert (published["pos_embed"].shape[1], backbone.module.pos_embed.shape[1]) == (1370, 257)
+    assert torch.equal(
+        backbone.module.blocks[0].attn.qkv.weight, published["blocks.0.attn.qkv.weight"]
+    )
+
+
+def test_a_backbone_whose_gradient_crashes_in_channels_last_is_trained(task):
+    flags = "--backbone", "fastvit_t8", "--batch-size", 2, "--epochs", 1, "--set", "precision=fp32"
+    for name in "st":
+        make_domain(Path(name), count=1)
+    srdc_process("train", *task, "--source", "s", "--target", "t", *flags, "--set", "min_steps=3")
+
+
+@pytest.fixture
+def card(monkeypatch):
+    """A stand-in for CUDA sessions, which run on the CPU and note their batch sizes."""
+    card, real = (
+        SimpleNamespace(sizes=[], has_kernels=True, options={}),
+        onnxruntime.InferenceSession,
+    )
+
+    class Session(real):
+        def __init__(self, content, options, providers, **rest):
+            ((self.asked, own),) = providers
+            card.options |= own
+            real.__init__(self, content, options, providers=["CPUExecutionProvider"], **rest)
+
+        def get_providers(self):
+            return [self.asked]
+
+        def run(self, outputs, feed):
+            if self.asked == "CUDAExecutionProvider":
+                if not card.has_kernels:
+                    raise RuntimeError("no kernel image is available")
+                card.sizes.append(len(feed["image"]))
+            return real.run(self, outputs, feed)
+
+    monkeypatch.setattr(onnxruntime, "InferenceSession", Session)
+    monkeypatch.setattr(onnxruntime, "get_available_providers", lambda: ["CUDAExecutionProvider"])
+    monkeypatch.setattr(onnxruntime, "preload_dlls", lambda: None)
+    monkeypatch.setattr(session, "has_driver", lambda: True)
+    return card
+
+
+def test_cuda_gets_few_shapes_and_no_tf32_and_is_trusted_only_after_a_run(model, card):
+    engine = Engine(model)
+    for count in range(1, 33):
+        assert len(engine.run(np.zeros((count, 32, 32, 3), np.uint8))[0]) == count
+    assert (set(card.sizes), card.options) == ({1, 2, 4, 8, 16, 32}, {"use_tf32": "0"})
+    card.has_kernels = False
+    assert Engine(model).device == "cpu"
+
+
+def test_int8_stays_on_the_cpu_unless_asked(run, request):
+    file = export_onnx(run, "int8.onnx", precision="int8").model
+    request.getfixturevalue("card")
+    assert (Engine(file).device, Engine(file, "cuda").device) == ("cpu", "cuda")
+
+
+def test_printed_commands_suit_the_shell(monkeypatch):
+    monkeypatch.setattr(sys, "platform", "win32")
+    assert command("srdc", r"runs\a", "my runs\\", "it's") == r'''srdc runs\a "my runs\\" "it's"'''
+    monkeypatch.setattr(sys, "platform", "linux")
+    assert command("srdc", "my $runs") == "srdc 'my $runs'"
+
+
+def test_the_services_page_needs_nothing_from_elsewhere(model):
+    with TestClient(create_app(Engine(model), max_body_bytes=1, max_queue=1)) as client:
+        page = client.get("/docs").text
+    assert "POST /predict" in page
+    assert "min_confidence" in page
+    assert "//" not in page

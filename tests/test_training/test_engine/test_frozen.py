@@ -1,0 +1,36 @@
+import pytest
+import torch
+from support import make_trainer, tiny_config
+
+from export import export_onnx
+from training import train
+from training.engine import frozen, trunks
+from training.engine.reader import Reader
+
+
+@pytest.fixture
+def config(domains, monkeypatch, tmp_path):
+    monkeypatch.setenv("SRDC_CACHE", str(tmp_path / "cache"))
+    monkeypatch.setattr(frozen, "_WORTH_TRACING", 0)
+    return tiny_config(*domains, freeze_backbone=True, precision="fp32")
+
+
+def test_both_runtimes_give_the_same_features_from_one_graph(config, monkeypatch):
+    traced, trace, extract = [], trunks.trace_trunk, Reader.extract
+    monkeypatch.setattr(trunks, "trace_trunk", lambda network: traced.append(1) or trace(network))
+    monkeypatch.setattr(frozen, "_CLEAR_LEAD", float("inf"))
+    by_torch = []
+    monkeypatch.setattr(Reader, "extract", lambda *a: by_torch.extend(a[4]) or extract(*a))
+    export_onnx(train(config).run)
+    assert len(traced) == 1
+    assert len(by_torch) < 60
+    trainer = make_trainer(config)
+    monkeypatch.setenv("SRDC_CACHE", "another")
+    monkeypatch.setattr(frozen, "_WORTH_TRACING", 1000)
+    ours, theirs = (t.target.views(t.network) for t in (trainer, make_trainer(config)))
+    torch.testing.assert_close(ours, theirs)
+
+
+def test_a_backbone_that_cannot_be_traced_still_trains(config, monkeypatch):
+    monkeypatch.setattr(trunks, "trace_trunk", lambda _: b"junk")
+    assert train(config).target_accuracy == 100

@@ -1,0 +1,33 @@
+import torch
+from blobs import clouds, points_of, share
+
+from training.objective.answers import UNANSWERED, answer_loss, follow
+from training.objective.propagation import Neighbourhood
+
+
+def followed(labels_found, change=lambda answers: answers):
+    source, labels, target, truth = clouds(classes=10)
+    points = points_of(source, labels, target)
+    asked = torch.cat([(truth == k).nonzero()[:3, 0] for k in range(10)])
+    answers = torch.full_like(truth, UNANSWERED).index_copy(0, asked, change(truth[asked]))
+    start = torch.eye(10)[labels_found(truth)]
+    return follow(points, start, Neighbourhood(points, 4), answers, uneven=True).argmax(1), truth
+
+
+def test_clusters_that_took_each_others_names_get_their_own():
+    found, truth = followed(lambda truth: torch.where(truth < 3, (truth + 1) % 3, truth))
+    assert share(found == truth) == 1
+
+
+def test_a_wrong_answer_in_ten_is_outweighed():
+    def slip(answers):
+        return torch.where(torch.arange(30) % 10 == 0, (answers + 5) % 10, answers)
+
+    found, truth = followed(lambda truth: truth, slip)
+    assert share(found == truth) > 0.98
+
+
+def test_only_answered_images_are_in_the_supervised_term():
+    log_p, labels = torch.tensor([[0.5, 0.5], [0.1, 0.9]]).log(), torch.eye(2)[[0, 0]]
+    assert answer_loss(log_p, labels, torch.tensor([0, UNANSWERED])) == -log_p[0, 0]
+    assert answer_loss(log_p, labels, torch.tensor([UNANSWERED] * 2)) == 0

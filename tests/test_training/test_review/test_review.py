@@ -1,0 +1,167 @@
+import re
+import shlex
+import shutil
+import subprocess
+from contextlib import contextmanager
+from pathlib import Path
+
+import httpx
+import numpy as np
+import pytest
+from playwright.sync_api import expect
+from support import CLASSES, COMMAND, read_csv, srdc
+
+from training.review.material import Material
+
+
+@pytest.fixture
+def mine(run):
+    """A copy, which is also a run that has been moved."""
+    return Path(shutil.copytree(run, "my run"))
+
+
+@contextmanager
+def reviewing(*arguments):
+    """Ends as a power cut would."""
+    command = [*COMMAND, "review", *map(str, arguments)]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
+        try:
+            yield next(m[0] for line in process.stderr if (m := re.search(r"http://\S+", line)))
+        finally:
+            process.kill()
+
+
+def truth_on(page, material):
+    number = int(page.get_attribute("#image", "src").rpartition("/")[2])
+    return Path(material.paths[number]).parent.name
+
+
+def test_the_keyboard_alone_through_answers_undo_and_a_restart(browser, mine):
+    material, page, problems = Material.load(mine / "review.npz"), browser.new_page(), []
+    page.on("pageerror", lambda error: problems.append(error))
+    page.on(
+        "request", lambda r: r.url.startswith(("http://127.0.0.1:", "data:")) or problems.append(r)
+    )
+
+    def press(keys, done):
+        for key in keys:
+            page.keyboard.press(key)
+        expect(page.locator("#count")).to_have_text(f"{done} of 6")
+
+    with reviewing(mine, "--count", 6) as url:
+        page.goto(url)
+        press([], 0)
+        first = page.get_attribute("#image", "src")
+        assert page.locator("#choices li").first.inner_text().split() == [
+            "1",
+            truth_on(page, material),
+        ]
+        page.wait_for_function("() => [...document.images].every(image => image.naturalWidth)")
+        assert page.locator("#choices img").count() == 9
+        press(["2"], 1)
+        press(["Backspace"], 0)
+        assert page.get_attribute("#image", "src") == first
+        press(["1"], 1)
+        press([*truth_on(page, material)[1:].upper(), "Enter"], 2)
+        press(["Space"], 3)
+        press(["-"], 4)
+    before = read_csv(mine / "labels.csv")
+    assert [row["label"] for row in before[2:]] == ["", "(none of these)"]
+    page.keyboard.press("1")
+    expect(page.locator("#error")).to_contain_text("has stopped")
+
+    with reviewing(mine, "--count", 6) as url:
+        page.goto(url)
+        press([], 4)
+        press(["Control+z"], 3)
+        press(["Enter", "1", "1"], 6)
+        command = shlex.split(page.inner_text("#command"))
+    rows = read_csv(mine / "labels.csv")
+    assert (rows[:3], len({row["path"] for row in rows}), problems) == (before[:3], 6, [])
+    assert all(row["label"] in ("", Path(row["path"]).parent.name) for row in rows)
+    assert "Every question is answered" in srdc("review", mine, "--count", 6).stderr
+    assert (
+        "Training on 5 answers" in srdc(*command[1:], "--set", "report=false", "--out", "b").stderr
+    )
+    srdc("review", "b", "--list", "more.csv")
+    answered = {row["path"] for row in rows if row["label"]}
+    assert not answered & {row["path"] for row in read_csv("more.csv")}
+
+
+def test_any_of_345_classes_is_found_by_typing_and_stays_text(browser, mine):
+    stored = vars(Material.load(mine / "review.npz"))
+    names = [*CLASSES, "=<b>猫</b>", *map(str, range(341))]
+    Material(**stored | {"classes": names, "examples": [[]] * 345}).save(mine / "review.npz")
+    page = browser.new_page()
+    with reviewing(mine, "--count", 3) as url:
+        page.goto(url)
+        expect(page.locator("#more")).to_contain_text("335 more classes")
+        assert "=<b>猫</b>" in page.inner_text("#choices")
+        assert page.locator("b").count() == 0
+        for key in ("/", "3", "4", "Enter", "<", "b", "Enter", "x", "y", "Enter", "Escape"):
+            page.keyboard.press(key)
+        for key in ("/", "3", "3", "ArrowDown", "Enter"):
+            page.keyboard.press(key)
+        expect(page.locator("#end")).to_be_visible()
+    assert [row["label"] for row in read_csv(mine / "labels.csv")] == ["34", "'=<b>猫</b>", "330"]
+
+
+def test_only_the_page_itself_is_answered_and_only_about_its_images(mine):
+    with (
+        reviewing(mine, "--count", 1) as url,
+        httpx.Client(base_url=url, trust_env=False) as client,
+    ):
+        image = client.get("/state").json()["image"]
+        answer = {"image": image, "choice": 0}
+        strangers = {"Host": "example.com"}, {"Origin": "null"}, {"Sec-Fetch-Site": "cross-site"}
+        for headers in (*strangers, {"Origin": "http://127.0.0.1:1"}):
+            assert client.get(f"/image/{image}", headers=headers).status_code == 403
+            assert client.post("/answer", json=answer, headers=headers).status_code == 403
+        for route in ("/image/-1", "/image/999", "/example/0/9", "/example/-1/0", "/config.toml"):
+            assert client.get(route).status_code == 404
+        assert client.post("/answer", json=answer | {"choice": 3}).status_code == 404
+        assert not (mine / "labels.csv").exists()
+        assert client.get(f"/image/{image}").headers["content-type"] == "image/jpeg"
+        assert "in use by another" in srdc("review", mine, code=2).stderr
+
+
+def test_an_audit_hides_the_guess_and_measures(mine):
+    material = Material.load(mine / "review.npz")
+    with reviewing(mine, "--audit", "--count", 11) as url:
+        client = httpx.Client(base_url=url, trust_env=False)
+        state = client.get("/state").json()
+        for n in range(11):
+            assert (state["likeliest"], state["name"]) == ([], "")
+            right = CLASSES.index(Path(material.paths[state["image"]]).parent.name)
+            choice = {0: "skip", 1: "none", 2: (right + 1) % 3}.get(n, right)
+            state = client.post("/answer", json={"image": state["image"], "choice": choice}).json()
+    assert state["closing"] == "Measured accuracy: 80.0% (8 of 10); 95% interval 49.0% to 94.3%."
+    assert srdc("review", mine, "--audit", "--count", 11).stdout.strip() == state["closing"]
+    assert not (mine / "labels.csv").exists()
+
+
+def test_the_list_asks_about_each_group_and_overwrites_nothing(mine):
+    assert "--labels q.csv" in srdc("review", mine, "--count", 3, "--list", "q.csv").stderr
+    rows = read_csv("q.csv")
+    assert [list(row) for row in rows] == [["path", "label", "suggested"]] * 3
+    assert sorted((Path(r["path"]).parent.name, r["label"], r["suggested"]) for r in rows) == [
+        (name, "", name) for name in CLASSES
+    ]
+    assert "may hold answers" in srdc("review", mine, "--list", "q.csv", code=2).stderr
+    srdc("review", mine, "--count", 999, "--list", "all.csv")
+    assert len(read_csv("all.csv")) == 24
+
+
+def test_what_a_run_lacks_is_worked_out_or_named(mine):
+    stored = vars(Material.load(mine / "review.npz"))
+    Material(**stored | {"paths": [f"/gone/{n}" for n in range(24)]}).save(mine / "review.npz")
+    assert "no longer at /gone/" in srdc("review", mine, code=2).stderr
+    (mine / "review.npz").write_bytes(b"PK")
+    assert "review.npz is damaged" in srdc("review", mine, code=2).stderr
+    (mine / "review.npz").unlink()
+    srdc("review", mine, "--list", "q.csv")
+    again = Material.load(mine / "review.npz")
+    assert (sorted(again.paths), np.shape(again.examples)) == (sorted(stored["paths"]), (3, 3))
+    for name in ("review.npz", "predictions.csv"):
+        (mine / name).unlink()
+    assert "predictions.csv, which names the images" in srdc("review", mine, code=2).stderr

@@ -1,0 +1,61 @@
+import shutil
+from pathlib import Path
+
+import pytest
+from support import CLASSES, FROZEN, TINY, make_patterns, read_csv, srdc, srdc_json
+
+
+def write(rows, header="path,label"):
+    Path("labels.csv").write_text("\n".join([header, *(",".join(map(str, row)) for row in rows)]))
+    return "--labels", "labels.csv"
+
+
+@pytest.mark.parametrize("preset", ["fast", "full"])
+def test_answers_rename_clusters_and_are_left_out_of_the_score(preset):
+    make_patterns(Path("s"), CLASSES), make_patterns(Path("t"), CLASSES)
+    flags = ["--source", "s", "--target", "t", *FROZEN]
+    if preset == "full":
+        flags += ["--preset", "full", "--set", "guide=", "--set", "min_steps=8", "--batch-size", 12]
+        flags += ["--set", "warmup=0.3", "--set", "average=0.5"]
+    else:  # Two classes of the target look like each other's in the source.
+        for old, new in (("red", "x"), ("blue", "red"), ("x", "blue")):
+            Path("t", old).rename(Path("t", new))
+        assert srdc_json("train", *flags)["target_accuracy"] == pytest.approx(100 / 3)
+    answers = [(f"t/{name}/{n}.png", name, "green") for name in CLASSES for n in range(3)]
+    # Were the answered images scored, these would count against it.
+    listed = [(f"t/{c}/{n}.png", c if n > 2 else "green") for c in CLASSES for n in range(12)]
+    Path("t.csv").write_text("path,label\n" + "".join(f"{path},{x}\n" for path, x in listed))
+    given = write([*answers, ("t/red/9.png", "", "blue")], "path,label,suggested")
+    result = srdc_json("train", *flags, "--target", "t.csv", *given)
+    assert result["target_accuracy"] == 100
+    assert len(read_csv(Path(result["run"], "labels.csv"))) == 9
+    assert read_csv(Path(result["run"], "metrics.csv"))[-1]["loss_answers"]
+
+
+def test_bad_rows_are_named(task, domains):
+    good = (domains[1] / "red/0.png", "Red")
+    said = srdc("train", *task, *write([good, (domains[1] / "red/1.png", "gren")]), code=2).stderr
+    assert "labels.csv, row 3: 'gren' is not a class of the source. Did you mean 'green'?" in said
+    stray = (domains[0] / "red/0.png", "red")
+    assert "row 2 (" in srdc("train", *task, *write([stray]), code=2).stderr
+    assert "no image a class" in srdc("train", *task, *write([(good[0], "")]), code=2).stderr
+    assert "is not a file" in srdc("train", *task, "--labels", "gone.csv", code=2).stderr
+    assert (
+        "does not adapt"
+        in srdc("train", *task, *write([good]), "--method", "oracle", code=2).stderr
+    )
+    assert not Path("runs").exists() or not list(Path("runs").iterdir())
+    said = srdc("train", *task, *write([good, stray, ("nowhere/0.png", "red")])).stderr
+    assert f"not being in the target: row 3 ({stray[0]}), row 4 (nowhere/0.png)" in said
+    assert "Training on 1 answers" in said
+
+
+def test_answers_follow_a_moved_target_and_may_not_change_on_resuming(task, domains):
+    shutil.copytree(domains[1], "moved")
+    given = write([("/old/disk/red/0.png", "red"), (domains[1] / "blue/0.png", "blue")])
+    command = ["train", "--source", domains[0], "--target", "moved", *TINY, "--out", "run"]
+    assert "Training on 2 answers" in srdc(*command, *given).stderr
+    srdc("train", "--resume", "--out", "run")
+    assert "--labels had 2" in srdc(*command, "--resume", code=2).stderr
+    write([("moved/red/0.png", "green"), ("moved/blue/0.png", "blue")])
+    assert "red/0.png" in srdc(*command, *given, "--resume", code=2).stderr
