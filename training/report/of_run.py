@@ -83,7 +83,7 @@ def _convergence(course: Course) -> Section:
     return Section(
         "convergence",
         "Convergence",
-        "In a sound run, few labels change in the last epochs and source accuracy holds.",
+        "Few labels should change in the last epochs. Settling does not show that they are right.",
         [
             Picture(
                 figures.curves(rows, percents, "%", course.kept_epoch), "Accuracy and stability"

@@ -92,7 +92,7 @@ class Review:
         if self.is_audit:
             return audit.sentence if (audit := self.audit()) else "No image has been audited."
         given = sum(label != SKIPPED for label in self.sheet.answers.values())
-        return f"Answers in {self.sheet.file}: {given}." if given else "There are no answers."
+        return f"{self.sheet.file} holds {given} answer{'s' * (given != 1)}."
 
     def next_command(self) -> str | None:
         return self.command if any(self.sheet.answers.values()) and not self.is_audit else None

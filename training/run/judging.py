@@ -47,7 +47,7 @@ def judge_stage(
         reasons.append("If the target holds things that the source lacks, train with --unknown.")
     if verdict.word == "sound":
         return replace(verdict, reasons=reasons)
-    reasons.append("A few labels help most: run `srdc review`, then train with its answers.")
+    reasons.append("A few labels help most: give them in srdc review, then train with them.")
     return replace(verdict, reasons=reasons, command=command("srdc", "review", run.folder))
 
 
