@@ -31,6 +31,8 @@ def test_the_run_folder(run):
         "metrics.csv",
         "predictions.csv",
         "report.html",
+        "verdict.json",
+        "review.npz",
         "model.onnx",
     }
     assert {file.name for file in run.glob("[!.]*")} == names

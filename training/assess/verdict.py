@@ -13,7 +13,7 @@ from ..objective.signs import FULL_KINSHIP, Signs, estimate
 
 # On four runs in five the estimate is within this, plus this share of what it lacks of 100.
 _ERROR = 3.0, 0.3
-_SOUND_FROM, _FAILED_UNDER = 73.0, 50.0
+_SOUND_FROM, _FAILED_UNDER = 73.0, 45.0
 _DOUBTFUL_CLASS_UNDER = 65.0
 _LITTLE_KINSHIP = 0.15
 _FORETOLD = 0.3, 0.9

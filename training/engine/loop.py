@@ -93,13 +93,14 @@ class Trainer:
             self.world.copy_from_leader(self.network)
             if self.average:
                 self.world.copy_from_leader(self.average.module)
-            before, survey = survey, self.survey()
-            finite = survey.target.outputs.logits.isfinite().all()
-            if not (finite and all(map(math.isfinite, metrics.values()))):
-                raise SrdcError(
-                    f"The loss is not finite in epoch {epoch + 1}; earlier epochs are kept. Start "
-                    "a new run with a lower learning_rate, or with precision=fp32."
-                )
+            if not all(map(math.isfinite, metrics.values())):
+                raise _diverged(epoch)
+            try:
+                before, survey = survey, self.survey()
+            except torch.linalg.LinAlgError as error:
+                raise _diverged(epoch) from error
+            if not survey.target.outputs.logits.isfinite().all():
+                raise _diverged(epoch)
             yield Epoch(epoch + 1, metrics, before, survey, start)
 
     def survey(self) -> Survey:
@@ -177,3 +178,10 @@ class Trainer:
             "scaler": self.scaler,
             **({"average": self.average} if self.average else {}),
         }
+
+
+def _diverged(epoch: int) -> SrdcError:
+    return SrdcError(
+        f"The loss is not finite in epoch {epoch + 1}; earlier epochs are kept. Start a new run "
+        "with a lower learning_rate, or with precision=fp32."
+    )

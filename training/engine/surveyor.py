@@ -53,7 +53,9 @@ class Surveyor:
         refused = answers == NONE_OF_THESE
         self.known = guide.known if guide else _rows_without(refused)
         """The rows of the target that are not strangers, on the host; None for all of them."""
-        self._caution = guide.points.caution if guide else None
+        # A backbone that is yet to learn anything shows no signs worth heeding.
+        is_blank = reader.config.weights == "none" and not reader.config.freeze_backbone
+        self._caution = guide.points.caution if guide else 0.0 if is_blank else None
         self.lead: float | None = None
         """By how many points its features promised more than the guide's and the margin."""
 

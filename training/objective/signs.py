@@ -17,7 +17,7 @@ from .strangers import far_share, likeness
 
 # The two fitted numbers, which benchmarks/verdicts.py checks on sets that are left out: the kinship
 # from which the other signs count in full, and how much they count for with none.
-FULL_KINSHIP, WITHOUT_KINSHIP = 0.2, 0.5
+FULL_KINSHIP, WITHOUT_KINSHIP = 0.2, 0.7
 _NEIGHBOURS = 10
 
 
