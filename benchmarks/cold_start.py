@@ -1,6 +1,7 @@
-"""`amazon` to `webcam` from an empty cache and again, against one plain pass of the backbone.
+"""From an empty cache to the first labels: `amazon` to `webcam` in fp32, then `predict`.
 
-Usage: python benchmarks/cold_start.py OFFICE31
+Usage: python benchmarks/cold_start.py OFFICE31 [CHECKOUT]
+CHECKOUT is another version of srdc, to time side by side with this one.
 """
 
 import os
@@ -9,27 +10,27 @@ import tempfile
 from pathlib import Path
 
 from measuring import SRDC, measure
-from plain import eager_seconds
-
-from training.model.file import load_network
 
 
-def main(office: Path) -> None:
-    train = (*SRDC, "train", "--source", "amazon", "--target", "webcam", "--data-root", office)
+def first_labels(office: Path, checkout: Path, *, again: bool) -> float:
+    """Prints each step, and returns the seconds of the first training and prediction."""
+    os.chdir(checkout)
     with tempfile.TemporaryDirectory() as folder:
-        os.environ["SRDC_CACHE"] = f"{folder}/cache"
-        runs = {
-            name: measure(*train, "--preset", "fast", "--out", f"{folder}/{name}", "--json")
-            for name in ("cold", "warm")
-        }
-        network = load_network(Path(folder, "cold", "model.safetensors"))
-    paths = [path for name in ("amazon", "webcam") for path in (office / name).rglob("*.jpg")]
-    plain = eager_seconds(network, paths, 8)
-    print(f"plain fp32 pass over {len(paths)} images: {plain:.0f} s")
+        os.environ |= {"SRDC_CACHE": f"{folder}/cache", "PYTHONPATH": str(checkout)}
+        task = "--source", "amazon", "--target", "webcam", "--data-root", office
+        train = *SRDC, "train", *task, "--preset", "fast", "--set", "precision=fp32", "--out"
+        predict = *SRDC, "predict", office / "webcam/images/mug", "--model", f"{folder}/a"
+        steps = {"train": (*train, f"{folder}/a"), "first predict": predict}
+        if again:
+            steps |= {"second predict": predict, "train again": (*train, f"{folder}/b")}
+        runs = {name: measure(*command) for name, command in steps.items()}
     for name, run in runs.items():
-        ratio = run.seconds / plain
-        print(f"{name}: {run.seconds:.0f} s ({ratio:.2f}x), {run.resident_mb:.0f} MB; {run.output}")
+        print(f"{checkout.name}, {name}: {run.seconds:.1f} s, {run.resident_mb:.0f} MB", flush=True)
+    return runs["train"].seconds + runs["first predict"].seconds
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]))
+    office, *others = (Path(argument).absolute() for argument in sys.argv[1:])
+    ours = first_labels(office, Path(__file__).absolute().parents[1], again=True)
+    for other in others:
+        print(f"{ours / first_labels(office, other, again=False):.2f} of its time")

@@ -15,7 +15,6 @@ from serving.parallel import ordered_map
 from serving.preprocess import Pixels, Preprocess
 from training.data.screening import file_digest
 from training.run.folder import Run
-from training.run.reviewing import predicted_paths
 
 
 class Sample(NamedTuple):
@@ -32,7 +31,7 @@ def target_images(run: Run, folder: Path | None, preprocess: Preprocess, most: i
             return Sample(preprocess.load(path), file_digest(path))
         return None
 
-    paths = list(require_images([str(folder)])) if folder else predicted_paths(run)
+    paths = list(require_images([str(folder)])) if folder else run.target_paths()
     random.Random(0).shuffle(paths)
     return list(islice(filter(None, ordered_map(read, paths, usable_cores())), most))
 

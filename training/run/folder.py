@@ -1,5 +1,6 @@
 """Run folders: their files, finding them, and holding one against other processes."""
 
+import csv
 import hashlib
 import re
 from collections.abc import Iterator
@@ -12,6 +13,7 @@ from serving.errors import InputError, suggest
 
 from ..files.atomic import SUFFIX, writing
 from ..files.commands import command
+from ..files.tables import unguard
 
 RUNS = Path("runs")
 _LOCK = ".lock"
@@ -76,6 +78,16 @@ class Run:
     @property
     def onnx(self) -> Path:
         return self.folder / "model.onnx"
+
+    def target_paths(self) -> list[str]:
+        """As `predictions.csv` has them; none if that cannot be read."""
+        try:
+            with self.predictions.open(
+                encoding="utf-8-sig", errors="surrogateescape", newline=""
+            ) as text:
+                return [unguard(row[0]) for row in csv.reader(text) if row][1:]
+        except (OSError, csv.Error):
+            return []
 
     def model_digest(self) -> str:
         with self.model.open("rb") as file:

@@ -1,6 +1,5 @@
 """Opening the review of a run. One of format 1 has no material for it, so that is worked out."""
 
-import csv
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +13,6 @@ from ..config.settings import outdated_by_presets, read_settings
 from ..data.domain import Domain
 from ..events import Listener, Note, Progress, ignore
 from ..files.commands import command
-from ..files.tables import unguard
 from ..review.material import EXAMPLES, MOST_IMAGES, Material
 from ..review.session import Review
 from .evaluation import open_scorer, score_all
@@ -41,23 +39,12 @@ def training_with(run: Run, labels: Path) -> str:
     return command("srdc", "train", *flags, "--labels", labels)
 
 
-def predicted_paths(run: Run) -> list[str]:
-    """The target's images, as the run's `predictions.csv` has them; none if that is unreadable."""
-    try:
-        with run.predictions.open(
-            encoding="utf-8-sig", errors="surrogateescape", newline=""
-        ) as text:
-            return [unguard(row[0]) for row in csv.reader(text) if row][1:]
-    except (OSError, csv.Error):
-        return []
-
-
 def _from_model(run: Run, listener: Listener) -> Material:
     import torch
 
     from .questioning import places
 
-    if not (paths := predicted_paths(run)):
+    if not (paths := run.target_paths()):
         again = command("srdc", "train", "--resume", "--out", run.folder)
         raise InputError(f"{run.predictions}, which names the images, is missing. Run: {again}")
     paths = [paths[n] for n in np.random.default_rng(0).permutation(len(paths))[:MOST_IMAGES]]

@@ -1,3 +1,4 @@
+import json
 import subprocess
 import sys
 from pathlib import Path
@@ -37,6 +38,15 @@ def test_two_ranks_take_the_step_of_one(domains, tmp_path, monkeypatch):
     assert {"centres.pooled", "centres.embedding", "backbone.0.weight"} <= expected[1].keys()
     for rank in range(2):
         torch.testing.assert_close(torch.load(f"{rank}.pt"), expected, rtol=1e-3, atol=1e-4)
+
+
+def test_full_runs_both_stages_in_two_processes(task, domains, monkeypatch):
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", LOOPBACK)
+    Path("labels.txt").write_text(f"{domains[1] / 'red' / '0.png'} red\n")
+    flags = "--preset", "full", "--set", "guide=small_cnn", "--set", "average=0.5", "--devices", 2
+    result = srdc_process("train", *task, *flags, "--labels", "labels.txt", "--unknown", "--json")
+    assert json.loads(result.stdout)["target_accuracy"] == 100
+    assert result.stderr.count("First stage") == 1
 
 
 def test_a_dead_rank_stops_the_rest_and_the_run_resumes_on_other_ranks(task, domains, monkeypatch):

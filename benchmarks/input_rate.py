@@ -1,0 +1,46 @@
+"""The images a second that `full` is fed with, the network taken out, by the number of workers.
+
+Usage: python benchmarks/input_rate.py OFFICE31
+The images are of the size that a GPU trains on, and already in the cache of resized ones.
+"""
+
+import sys
+import time
+from dataclasses import replace
+
+import torch
+
+from training import TrainConfig
+from training.data.labels import label_indexes
+from training.engine.batches import epoch_batches
+from training.engine.feed import Feed
+from training.engine.hardware import choose_hardware
+from training.engine.ranks import World
+from training.events import ignore
+from training.run.domains import check_domains, find_domains
+from training.run.stage import make_reader
+
+STEPS = 30
+
+
+def main(office: str) -> None:
+    settings = {"backbone": "tf_efficientnet_lite2", "image_size": 0, "data_root": office}
+    config = TrainConfig.preset("full", source="dslr", target="webcam", **settings)
+    task = find_domains(config, ignore)
+    reader = make_reader(
+        config, task.source.classes, choose_hardware("cpu", "auto"), World(), ignore
+    )
+    task = check_domains(task, config, reader.store, ignore)
+    labels = torch.from_numpy(label_indexes(task.source, task.source.classes))
+    for workers in (0, 2, 4):
+        feed = Feed(replace(reader, config=replace(config, workers=workers)))
+        source, target = feed.open(task.source), feed.open(task.target)
+        for epoch, steps in enumerate((1, STEPS)):  # The first starts the workers.
+            start = time.perf_counter()
+            batches = epoch_batches(feed.reader, epoch, steps, source, labels, target, None)
+            images = sum(len(batch.inputs) for step in batches for batch in step)
+        print(f"{workers} workers: {images / (time.perf_counter() - start):.0f} images a second")
+
+
+if __name__ == "__main__":
+    main(sys.argv[1])

@@ -1,0 +1,38 @@
+"""Tuning on three field sets and checking on the fourth, in turn.
+
+Usage: python benchmarks/left_out.py OUT
+OUT is the --out of `benchmarks/field.py --ablation`. The candidates are SRDC and each of its
+ablations, at the first seed.
+"""
+
+import json
+import sys
+from collections import defaultdict
+from pathlib import Path
+from statistics import fmean
+from urllib.parse import unquote
+
+
+def main(out: Path) -> None:
+    scores: dict[str, dict[str, list[float]]] = defaultdict(lambda: defaultdict(list))
+    for file in sorted(out.glob("transductive/*/*/0/result.json")):
+        data_set, variant = unquote(file.parts[-4]).partition("/")[0], file.parts[-3]
+        scores[variant][data_set].append(json.loads(file.read_text())["accuracy"])
+    candidates = ["srdc", *(name for name in scores if name.startswith("no-"))]
+    print("| Left out | Best on the others | Its accuracy | Defaults | Source only |")
+    print("|---|---|---:|---:|---:|")
+    everything: list[list[float]] = [[], [], []]
+    for held in scores["srdc"]:
+        on_others = {
+            name: fmean(x for other, each in scores[name].items() if other != held for x in each)
+            for name in candidates
+        }
+        best = max(candidates, key=on_others.__getitem__)
+        columns = [scores[name][held] for name in (best, "srdc", "source-only")]
+        everything = [so_far + more for so_far, more in zip(everything, columns, strict=True)]
+        print(f"| {held} | {best} | {' | '.join(f'{fmean(x):.1f}' for x in columns)} |")
+    print(f"| All nine tasks | | {' | '.join(f'{fmean(x):.1f}' for x in everything)} |")
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]))
