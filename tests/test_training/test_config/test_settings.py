@@ -33,7 +33,8 @@ def test_every_setting_changes_what_is_learned(domains, tmp_path):
     strong = replace(base, augmentation="strong", workers=0)
     cases = [
         (base, CHANGES),
-        (frozen, {"views": 1, "anchor": 0.0}),
+        (frozen, {"views": 1}),
+        (replace(frozen, estimate_prior=False, select="last"), {"anchor": 0.0}),
         (strong, {"turn": 0.0, "colour": 0.0, "discolour": 0.0, "flip": True, "zoom": 0.1}),
         *((replace(base, method=m), {f"{m}_weight": 2.0}) for m in ("dann", "mcd")),
         (mcc, {"mcc_weight": 0.5, "mcc_temperature": 1.0}),
