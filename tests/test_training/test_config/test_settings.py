@@ -2,6 +2,7 @@ import shutil
 from dataclasses import fields, replace
 from pathlib import Path
 
+import torch
 from support import (
     TINY,
     same_weights,
@@ -25,6 +26,12 @@ CHANGES = {
 }  # fmt: skip
 
 
+def last_weights(config):
+    """The epoch that is kept may be from before a setting has its effect."""
+    state = torch.load(train(config).run / "checkpoint.pt")["trainer"]["network"]
+    return [tensor.contiguous().numpy().tobytes() for tensor in state.values()]
+
+
 def test_every_setting_changes_what_is_learned(domains, tmp_path):
     for name in ("red", "green"):  # Skewed enough for the prior to matter, and not narrow.
         shutil.copytree(domains[0] / name, tmp_path / "two" / name)
@@ -40,9 +47,9 @@ def test_every_setting_changes_what_is_learned(domains, tmp_path):
         (mcc, {"mcc_weight": 0.5, "mcc_temperature": 1.0}),
     ]
     for config, changes in cases:
-        reference = train(config).run
+        reference = last_weights(config)
         for key, value in changes.items():
-            assert not same_weights(reference, train(replace(config, **{key: value})).run), key
+            assert last_weights(replace(config, **{key: value})) != reference, key
 
 
 def test_every_setting_is_documented():
