@@ -73,4 +73,4 @@ def main(field: Path, seeds: int) -> None:
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]).absolute(), int([*sys.argv, 3][2]))
+    main(Path(sys.argv[1]).absolute(), int([*sys.argv, "3"][2]))

@@ -56,7 +56,8 @@ def main(runs: list[Judged]) -> None:
         name: fit([run for run in ours if run.data_set != name])
         for name in {run.data_set for run in ours}
     }
-    by_method, by_task = defaultdict(list), defaultdict(list)
+    by_method: dict[str, list[Judged]] = defaultdict(list)
+    by_task: dict[str, list[Judged]] = defaultdict(list)
     for run in runs:
         by_method[run.method].append(run)
         by_task[run.task] += [run] * (run.method == "srdc")

@@ -97,7 +97,7 @@ class Trainer:
                 raise _diverged(epoch)
             try:
                 before, survey = survey, self.survey()
-            except torch.linalg.LinAlgError as error:
+            except torch.linalg.LinAlgError as error:  # type: ignore[attr-defined]
                 raise _diverged(epoch) from error
             if not survey.target.outputs.logits.isfinite().all():
                 raise _diverged(epoch)
