@@ -9,7 +9,7 @@ from ..methods.survey import Guide, Survey, in_basis, own_statistics, see
 from ..model.network import Basis, Network
 from ..objective.answers import NONE_OF_THESE
 from ..objective.caution import caution, unadapted
-from ..objective.components import principal_axes, reduced
+from ..objective.components import component_count, principal_axes, reduced
 from ..objective.moments import Moments, shared_moments
 from ..objective.points import Points
 from ..objective.signs import promise
@@ -172,7 +172,7 @@ class Surveyor:
         self, source: Tensor, target: Tensor, count: int, whitening: float, share: float
     ) -> Space:
         widths = self._reader.widths
-        count = min(max(count, 2 * self._classes), sum(widths))
+        count = component_count(count, self._classes, widths)
         source, target = reduced(source, self._labels, target, widths, count, whitening)
         return Space(source, self._labels, target, self._classes, components=True, caution=share)
 

@@ -4,7 +4,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .discriminant import SCALE, SMOOTHING, Discriminant, cosines
+from .discriminant import SCALE, SMOOTHING, Discriminant, cosines, identity_like
 from .points import Points
 from .propagation import Neighbourhood
 
@@ -35,14 +35,16 @@ def follow(
         return labels
     target, analysis = points.target, Discriminant(points, uneven=uneven)
     agreement = (labels[rows].argmax(1) == answers[rows]).float().mean()
-    inverse = torch.linalg.inv(target[rows] @ target[rows].T + _RIDGE * _eye(len(rows), target))
+    products = target[rows] @ target[rows].T
+    inverse = torch.linalg.inv(products + _RIDGE * identity_like(products))
     foretold = agreement * SCALE * cosines(target[rows], *analysis.fit(labels)[:2])
     believed = _believed(answers[rows], foretold, inverse, agreement)  # [A, K]
 
     shares = believed.mean(0)
     fitted = target @ (target[rows].T @ inverse @ (believed - shares)) + _RIDGE * shares
     evidence = (_WEIGHTS[1] + agreement * (_WEIGHTS[0] - _WEIGHTS[1])) * _RIDGE_SCALE * fitted
-    names = F.normalize(labels[rows].T @ believed + _KEEP_NAME * _eye(points.classes, target), p=1)
+    confusion = labels[rows].T @ believed
+    names = F.normalize(confusion + _KEEP_NAME * identity_like(confusion), p=1)
     renamed = (labels @ names + 0.02).log()
     p: Tensor = (renamed + evidence).softmax(1).index_copy(0, rows, believed)
     evidence = evidence + _KEEP_LABEL * renamed + (believed.sum(0) + 1).log()
@@ -72,7 +74,3 @@ def answer_loss(log_p: Tensor, labels: Tensor, answers: Tensor) -> Tensor:
     """Cross-entropy with `labels` [N, K] over the answered images of a batch."""
     answered = answers >= 0
     return -((labels * log_p).sum(1) * answered).sum() / answered.sum().clamp(min=1)
-
-
-def _eye(size: int, like: Tensor) -> Tensor:
-    return torch.eye(size, device=like.device)

@@ -13,6 +13,11 @@ _SAMPLED_IMAGES = 4096
 _LENGTH = 16
 
 
+def component_count(wanted: int, classes: int, widths: Sequence[int]) -> int:
+    """At least two for each class, and no more than there are features."""
+    return min(max(wanted, 2 * classes), sum(widths))
+
+
 def principal_axes(
     source: Tensor,
     labels: Tensor,

@@ -47,7 +47,7 @@ class Discriminant:
         for turn in range(rounds):
             centres, whitener, prior = self.fit(p)
             if turn == rounds // 3:
-                shrunk = space.through(whitener.lerp(_identity(whitener), space.caution))
+                shrunk = space.through(whitener.lerp(identity_like(whitener), space.caution))
                 better = Neighbourhood(shrunk, neighbours)
             own = (SCALE * cosines(space.target, centres, whitener) + prior.log()).softmax(1)
             p = own.lerp(better.propagate(own), SMOOTHING)
@@ -79,10 +79,10 @@ def cosines(points: Tensor, centres: Tensor, whitener: Tensor) -> Tensor:
 def _inverse_root(scatter: Tensor, ridge: float) -> Tensor:
     """W with W Wᵀ the inverse of `scatter`, scaled to a mean variance of 1, plus the `ridge`."""
     unit = scatter / scatter.diagonal().mean().clamp(min=1e-6)
-    root = torch.linalg.cholesky_ex(unit + ridge * _identity(unit)).L
-    inverse: Tensor = torch.linalg.solve_triangular(root, _identity(unit), upper=False)
+    root = torch.linalg.cholesky_ex(unit + ridge * identity_like(unit)).L
+    inverse: Tensor = torch.linalg.solve_triangular(root, identity_like(unit), upper=False)
     return inverse.T
 
 
-def _identity(like: Tensor) -> Tensor:
+def identity_like(like: Tensor) -> Tensor:
     return torch.eye(len(like), device=like.device)

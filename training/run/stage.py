@@ -28,6 +28,7 @@ from ..model.layout import place
 from ..model.network import Network
 from ..model.weights import load_weights
 from ..objective import answers as codes
+from ..objective.components import component_count
 from .checkpoint import (
     Checkpoint,
     changed_data,
@@ -76,7 +77,7 @@ def make_reader(
     if config.freeze_backbone:
         backbone, taps = with_taps(backbone, taps), ()
         if config.components and config.adapts:
-            components = min(max(config.components, 2 * len(classes)), sum(backbone.widths))
+            components = component_count(config.components, len(classes), backbone.widths)
     torch.manual_seed(config.seed)
     network = Network(backbone, config.bottleneck, classes, components)
     place(network, hardware.device)
