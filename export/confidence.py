@@ -19,10 +19,10 @@ _FEWEST_BLENDS = 16
 _TEMPERATURES = np.geomspace(1, 5, 81).round(3).tolist()
 
 
-def fit_temperature(logits_of: Callable[[list[Pixels]], Tensor], images: list[Pixels]) -> float:
-    if len(images) < _FEWEST_BLENDS:
-        return 1.0
-    labels = logits_of(images).argmax(1)
+def fit_temperature(
+    logits_of: Callable[[list[Pixels]], Tensor], images: list[Pixels], labels: Tensor
+) -> float:
+    """`labels` are what the network makes of `images`."""
     pairs = [i for i in range(len(images)) if labels[i] != labels[i - 1]]
     if len(pairs) < _FEWEST_BLENDS:
         return 1.0

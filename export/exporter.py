@@ -9,8 +9,8 @@ import torch
 
 from serving.engine import Engine
 from serving.errors import InputError, SrdcError, suggest
-from serving.preprocess import Preprocess
 from training.data.cache import Cache
+from training.data.pixels import PixelStore
 from training.engine.hardware import keep_freed_memory, keep_to_quota, out_of_memory_explained
 from training.engine.trunks import TrunkSession, trunk_graph
 from training.events import Listener, Note, ignore
@@ -24,7 +24,7 @@ from .current import CHECKPOINT_KEY
 from .graph import add_head, to_half
 from .parity import compare
 from .quantise import quantise
-from .reference import checkpoint_features
+from .reference import Reference
 from .samples import Sample, made_up_images, target_images
 
 MIN_AGREEMENT = {"fp32": 99.5, "fp16": 98.0, "int8": 95.0}
@@ -80,18 +80,18 @@ def export_onnx(
         temporary.touch()  # An unwritable folder is found now, not after the work.
         network, cache = load_network(found.model), Cache(listener)
         folder = None if images is None else Path(images)
-        calibration, checked = _images(
-            found, folder, network.metadata.preprocess, precision, listener
-        )
+        store = PixelStore(network.metadata.preprocess, cache)
+        calibration, checked = _images(found, folder, store, precision, listener)
         listener(Note(f"Exporting {found.folder} in {precision}.", warning=False))
-        model, temperature = _build(network, trunk_graph(network, cache), precision, calibration)
+        trunk, reference = trunk_graph(network, cache), Reference(network, cache)
+        model, temperature = _build(network, trunk, precision, calibration, reference)
         props = {"srdc.precision": precision, "srdc.temperature": str(temperature)}
         props[CHECKPOINT_KEY] = found.model_digest()
         onnx.helper.set_model_props(model, network.metadata.to_props() | props)
         temporary.write_bytes(model.SerializeToString())
 
         engine = Engine(temporary, "auto" if precision == "fp16" else "cpu")
-        outputs = network.classify(checkpoint_features(network, checked, cache))
+        outputs = network.classify(reference.features(checked))
         expected = (outputs.logits / temperature).softmax(1).numpy()
         pixels = [sample.pixels for sample in checked]
         parity = compare(engine, pixels, expected, network.unknown(outputs).numpy())
@@ -120,26 +120,31 @@ def export_onnx(
 
 
 def _build(
-    network: Network, trunk: bytes, precision: str, calibration: list[Sample]
+    network: Network, trunk: bytes, precision: str, calibration: list[Sample], reference: Reference
 ) -> tuple[onnx.ModelProto, float]:
     """The model in `precision`, and the temperature that is in it."""
     exact, images = TrunkSession(trunk), [sample.pixels for sample in calibration]
-    temperature = fit_temperature(lambda some: network.classify(exact.pool(some)).logits, images)
+    features = reference.recall(calibration, exact.pool)
+    temperature = fit_temperature(
+        lambda blends: network.classify(exact.pool(blends)).logits,
+        images,
+        network.classify(features).logits.argmax(1),
+    )
     model, error = onnx.load_from_string(trunk), None
     if precision == "fp16":
         model = to_half(model)
     elif precision == "int8":
         model = quantise(model, images)
-        error = (TrunkSession(model.SerializeToString()).pool(images) - exact.pool(images)).mean(0)
+        error = (TrunkSession(model.SerializeToString()).pool(images) - features).mean(0)
     add_head(model, network, temperature, error)
     return model, temperature
 
 
 def _images(
-    run: Run, folder: Path | None, preprocess: Preprocess, precision: str, listener: Listener
+    run: Run, folder: Path | None, store: PixelStore, precision: str, listener: Listener
 ) -> tuple[list[Sample], list[Sample]]:
     """Images to calibrate on, and others to check on."""
-    images = target_images(run, folder, preprocess, _CALIBRATION_IMAGES + _CHECKED_IMAGES)
+    images = target_images(run, folder, store, _CALIBRATION_IMAGES + _CHECKED_IMAGES)
     count = min(_CALIBRATION_IMAGES, len(images) // 2)
     missing = f"{len(images)} target images of {folder or run.folder} can be read"
     remedy = "Give a folder of them: srdc export --images FOLDER"
@@ -147,5 +152,5 @@ def _images(
         raise InputError(f"{missing}, and int8 needs at least 2. {remedy}")
     if not images:
         listener(Note(f"{missing}, so the check uses made-up ones. {remedy}"))
-        return [], made_up_images(preprocess, _MADE_UP_IMAGES)
+        return [], made_up_images(store.preprocess, _MADE_UP_IMAGES)
     return images[:count], images[count:]

@@ -2,16 +2,16 @@
 
 import time
 from dataclasses import dataclass
-from itertools import cycle
+from itertools import cycle, islice
 
 import numpy as np
 
 from serving.engine import UNKNOWN_ABOVE, Engine, Floats
-from serving.parallel import ordered_map
+from serving.parallel import batched, ordered_map
 from serving.preprocess import Pixels
 
-_BATCH_SIZES = (1, 3, 8)
-_TIMED_IMAGES = 64
+_ODD_BATCHES = (1, 3, 8)
+_FEWEST_TIMED = 64
 
 
 @dataclass(frozen=True)
@@ -23,28 +23,33 @@ class Parity:
 
 
 def compare(engine: Engine, images: list[Pixels], expected: Floats, unknown: Floats) -> Parity:
-    """The images go through in batches of several sizes, since a graph can be right for one."""
-    batches, start, sizes = [], 0, cycle(_BATCH_SIZES)
-    while start < len(images):
-        batches.append(np.stack(images[start : (start := start + next(sizes))]))
-    outputs = zip(*ordered_map(engine.run, batches, engine.threads), strict=True)
-    found, _, flags = map(np.concatenate, outputs)
-    turned_away = unknown > UNKNOWN_ABOVE
+    """Every image goes through as `predict` would send it, which also gives the speed.
+
+    The first go through batches of other sizes too, since a graph can be right for one size only.
+    """
+
+    def run(batches: list[list[int]]) -> tuple[Floats, ...]:
+        stacked = (np.stack([images[n] for n in batch]) for batch in batches)
+        outputs = zip(*ordered_map(engine.run, stacked, engine.threads), strict=True)
+        return tuple(map(np.concatenate, outputs))
+
+    endless = cycle(range(len(images)))
+    odd = [list(islice(endless, size)) for size in (*_ODD_BATCHES, engine.batch_size)]
+    count = max(len(images), _FEWEST_TIMED, 4 * engine.threads * engine.batch_size)
+    usual = list(batched(islice(endless, count), engine.batch_size))
+    first = run(odd)  # This also warms the session up.
+    start = time.perf_counter()
+    second = run(usual)
+    seconds = time.perf_counter() - start
+
+    rows = np.concatenate([*odd, *usual])
+    found, _, flags = map(np.concatenate, zip(first, second, strict=True))
+    turned_away = unknown[rows] > UNKNOWN_ABOVE
     # The nearest class of an image that both turn away is anyone's guess, and no one's answer.
-    same = (found.argmax(1) == expected.argmax(1)) | turned_away
+    same = (found.argmax(1) == expected[rows].argmax(1)) | turned_away
     same &= (flags > UNKNOWN_ABOVE) == turned_away
     return Parity(
-        agreement=100 * float(same.mean()),
-        largest_gap=float(np.abs(found - expected).max()),
-        images_per_second=_speed(engine, images[0]),
+        agreement=100 * (len(images) - len(set(rows[~same]))) / len(images),
+        largest_gap=float(np.abs(found - expected[rows]).max()),
+        images_per_second=count / seconds,
     )
-
-
-def _speed(engine: Engine, image: Pixels) -> float:
-    batch = np.stack([image] * engine.batch_size)
-    engine.run(batch)
-    count = max(_TIMED_IMAGES // len(batch), 4 * engine.threads)
-    start = time.perf_counter()
-    for _ in ordered_map(engine.run, [batch] * count, engine.threads):
-        pass
-    return count * len(batch) / (time.perf_counter() - start)

@@ -1,12 +1,15 @@
 """What the checkpoint makes of some images, for the exported file to be compared with."""
 
+from collections.abc import Callable
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from serving.parallel import batched
+from serving.preprocess import Pixels
 from training.data.cache import Cache
-from training.engine.frozen import centre_key
+from training.engine.frozen import centre_key, stored_features
 from training.engine.trunks import identity
 from training.model.folding import folded
 from training.model.network import Network
@@ -17,15 +20,25 @@ from .samples import Sample
 _ALWAYS_COMPUTED = 32
 
 
-@torch.no_grad()
-def checkpoint_features(network: Network, samples: list[Sample], cache: Cache) -> Tensor:
-    """Through PyTorch; after the first images, from the cache where training left them there."""
-    key, rows = centre_key(identity(network), "cpu"), {}
-    for n, sample in list(enumerate(samples))[_ALWAYS_COMPUTED:]:
-        if (entry := cache.get("features", sample.digest + key)) is not None:
-            rows[n] = torch.tensor(np.frombuffer(entry, np.float32))
-    fast = folded(network).to(memory_format=torch.channels_last)
-    for batch in batched((n for n in range(len(samples)) if n not in rows), 4):
-        pixels = torch.from_numpy(np.stack([samples[n].pixels for n in batch]))
-        rows |= dict(zip(batch, fast.pool(pixels), strict=True))
-    return torch.stack([rows[n] for n in range(len(samples))])
+class Reference:
+    def __init__(self, network: Network, cache: Cache) -> None:
+        self._network = folded(network).to(memory_format=torch.channels_last)
+        self._cache, self._key = cache, centre_key(identity(network), "cpu")
+
+    def features(self, samples: list[Sample]) -> Tensor:
+        """Through PyTorch; after the first images, from the cache where training left them."""
+        first = self._pool([sample.pixels for sample in samples[:_ALWAYS_COMPUTED]])
+        return torch.cat([first, self.recall(samples[_ALWAYS_COMPUTED:], self._pool)])
+
+    def recall(self, samples: list[Sample], pool: Callable[[list[Pixels]], Tensor]) -> Tensor:
+        """The features that training left in the cache, and the others by `pool`."""
+        keys = [sample.digest + self._key for sample in samples]
+        rows, missing = stored_features(self._cache, keys, sum(self._network.widths))
+        if missing:
+            rows[missing] = pool([samples[n].pixels for n in missing])
+        return rows
+
+    @torch.no_grad()
+    def _pool(self, images: list[Pixels]) -> Tensor:
+        batches = (torch.from_numpy(np.stack(batch)) for batch in batched(images, 4))
+        return torch.cat([self._network.pool(batch) for batch in batches])

@@ -9,10 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from serving.cores import usable_cores
+from serving.decode import check_file
 from serving.errors import ImageError
 from serving.folders import require_images
 from serving.parallel import ordered_map
 from serving.preprocess import Pixels, Preprocess
+from training.data.pixels import PixelStore
 from training.data.screening import file_digest
 from training.run.folder import Run
 
@@ -23,12 +25,14 @@ class Sample(NamedTuple):
     """Of its file's content."""
 
 
-def target_images(run: Run, folder: Path | None, preprocess: Preprocess, most: int) -> list[Sample]:
+def target_images(run: Run, folder: Path | None, store: PixelStore, most: int) -> list[Sample]:
     """Up to `most` readable images, in a fixed random order, from `folder` or the run's target."""
 
     def read(path: str) -> Sample | None:
         with suppress(ImageError, OSError):
-            return Sample(preprocess.load(path), file_digest(path))
+            check_file(path)
+            digest = file_digest(path)
+            return Sample(store.preprocess.centre(store.get(path, digest)), digest)
         return None
 
     paths = list(require_images([str(folder)])) if folder else run.target_paths()

@@ -13,6 +13,7 @@ from export import export_onnx, exporter
 from export.confidence import best_temperature
 from export.graph import add_head
 from serving import Predictor, SrdcError
+from serving.engine import Engine
 
 
 def test_the_contract(model):
@@ -80,6 +81,18 @@ def test_a_model_that_disagrees_is_refused_and_the_old_one_stays(run, model, mon
         export_onnx("run")
     assert Path("run/model.onnx").read_bytes() == model.read_bytes()
     assert export_onnx("run", min_agreement=0).agreement < 80
+
+
+def test_a_graph_that_is_right_for_single_images_only_is_refused(run, monkeypatch):
+    right = Engine.run
+
+    def wrong(engine, pixels):
+        probabilities, *others = right(engine, pixels)
+        return np.roll(probabilities, int(len(pixels) > 1), 1), *others
+
+    monkeypatch.setattr(Engine, "run", wrong)
+    with pytest.raises(SrdcError, match="required"):
+        export_onnx(run, "model.onnx")
 
 
 def test_a_moved_run_without_its_data_exports_again_when_stale(run, task, domains):

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from serving.preprocess import Pixels
 
+from ..data.cache import Cache
 from ..data.domain import Domain
 from ..data.strong import Request
 from ..model.folding import folded
@@ -33,6 +34,17 @@ def centre_key(network_identity: str, device_type: str) -> str:
     return f"{network_identity} {device_type} fp32 0 "
 
 
+def stored_features(cache: Cache, keys: list[str], width: int) -> tuple[Tensor, list[int]]:
+    """A row for each key, and the positions of those that the cache lacks and are left to fill."""
+    rows, missing = np.empty((len(keys), width), np.float32), []
+    for position, key in enumerate(keys):
+        if (entry := cache.get("features", key)) is None:
+            missing.append(position)
+        else:
+            rows[position] = np.frombuffer(entry, np.float32)
+    return torch.from_numpy(rows), missing
+
+
 class Extractor:
     def __init__(self, reader: Reader) -> None:
         self.reader = reader
@@ -47,20 +59,15 @@ class Extractor:
         if view:
             recipe += f"{hardware.precision} {view} {reader.augment}"
         digests = [domain.digests[index] for index in indexes]
-        rows = np.empty((len(indexes), sum(reader.network.widths)), np.float32)
-        missing = []
-        for position, digest in enumerate(digests):
-            if (entry := cache.get("features", digest + recipe)) is None:
-                missing.append(position)
-            else:
-                rows[position] = np.frombuffer(entry, np.float32)
+        keys = [digest + recipe for digest in digests]
+        rows, missing = stored_features(cache, keys, sum(reader.network.widths))
         if missing:
             # Views are drawn by content, so that runs with any seed share them.
             draws = [int(digests[p][:12], 16) + view for p in missing] if view else None
             rows[missing] = self._compute(hardware, domain, [indexes[p] for p in missing], draws)
             for position in missing:
-                cache.put("features", digests[position] + recipe, rows[position].tobytes())
-        return torch.from_numpy(rows)
+                cache.put("features", keys[position], rows[position].numpy().tobytes())
+        return rows
 
     def _compute(
         self, hardware: Hardware, domain: Domain, indexes: list[int], draws: list[int] | None
