@@ -1,9 +1,14 @@
 """The `srdc` command. Its modules import the other packages only when a command runs."""
 
+import atexit
+import gc
+
 __all__ = ["main"]
 
 
 def main() -> None:
     from .app import app
 
+    # Or Python takes a second on its way out to collect what importing torch made.
+    atexit.register(gc.freeze)
     app(prog_name="srdc")
