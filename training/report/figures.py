@@ -15,7 +15,9 @@ from PIL import Image
 from sklearn.decomposition import PCA
 from sklearn.manifold import TSNE
 
+from serving.cores import usable_cores
 from serving.errors import ImageError
+from serving.parallel import ordered_map
 from serving.preprocess import Preprocess
 
 Array = NDArray[Any]
@@ -43,10 +45,14 @@ def curves(
     return _encode(figure)
 
 
-def feature_map(target: Array, colours: Array, source: Array | None = None) -> str:
-    """A t-SNE of target features, coloured by class, over the source's in grey."""
-    x, y = _flatten(target if source is None else np.concatenate([target, source])).T
-    n = len(target)
+def feature_maps(features: Sequence[Array], colours: Array) -> list[str]:
+    """A t-SNE of each: its first rows in their `colours`, over any others (the source) in grey."""
+    # Much of a t-SNE runs on one core, so they are found side by side.
+    return [_scatter(places, colours) for places in ordered_map(_flatten, features, usable_cores())]
+
+
+def _scatter(places: Array, colours: Array) -> str:
+    (x, y), n = places.T, len(colours)
     figure = Figure((4.6, 4.2), layout="constrained")
     axes = figure.subplots()
     axes.scatter(x[n:], y[n:], s=16, c="#c4c4c4", marker="x", linewidths=0.7)

@@ -97,20 +97,14 @@ def _maps(course: Course, survey: Survey, p: Predicted) -> Section:
     rows, (colours, meaning) = sample(len(p.labels)), p.colours
     target, source = (course.start[key].float().numpy() for key in ("target", "source"))
     embedded = survey.source.outputs.embedding[sample(len(survey.source_labels))].cpu().numpy()
+    pairs = (target, source), (p.embeddings[rows], embedded)
+    before, after = figures.feature_maps([np.concatenate(pair) for pair in pairs], colours[rows])
     return Section(
         "tsne",
         "Before and after",
         f"t-SNE of {len(rows)} target images, coloured by {meaning}; grey crosses are the source. "
         "Adaptation should leave separate clusters, each on its source class.",
-        [
-            Picture(
-                figures.feature_map(target, colours[rows], source), "Before: backbone features"
-            ),
-            Picture(
-                figures.feature_map(p.embeddings[rows], colours[rows], embedded),
-                "After: the embedding",
-            ),
-        ],
+        [Picture(before, "Before: backbone features"), Picture(after, "After: the embedding")],
     )
 
 

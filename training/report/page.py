@@ -68,7 +68,7 @@ def write_evaluation_report(file: Path, model: str, p: Predicted) -> None:
     else:
         headline = "Without labels accuracy is unknown: check the typical images below."
     rows, (colours, meaning) = sample(len(p.labels)), p.colours
-    picture = Picture(figures.feature_map(p.embeddings[rows], colours[rows]), "The embedding")
+    picture = Picture(figures.feature_maps([p.embeddings[rows]], colours[rows])[0], "The embedding")
     tsne = Section("tsne", "Feature map", f"t-SNE of {len(rows)} images, by {meaning}.", [picture])
     verdict = Opening("warn" if warnings else "plain", headline, warnings + summary(p))
     write_page(file, f"{model} on {p.domain.name}", verdict, [tsne, *prediction_sections(p)])
