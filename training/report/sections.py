@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
-from sklearn.cluster import KMeans
 
+from ..assess.groups import ranked_groups
 from ..assess.predicted import Predicted
 from ..data.domain import Domain
 from . import figures
@@ -87,13 +87,9 @@ def _turned_away(p: Predicted) -> list[Section]:
         return []
     points = p.embeddings[rows] if p.features is None else p.features[rows]
     count = max(1, min(_MOST_GROUPS, len(np.unique(points, axis=0)) // _IMAGES_A_GROUP))
-    groups = KMeans(count, n_init=3, random_state=0).fit(points)
     galleries = {}
-    for n, group in enumerate(np.argsort(-np.bincount(groups.labels_), kind="stable"), 1):
-        members = np.flatnonzero(groups.labels_ == group)
-        distances = np.square(points[members] - groups.cluster_centers_[group]).sum(1)
-        shown = rows[members[np.argsort(distances)][:_IMAGES_A_GROUP]]
-        captions = ((i, Path(p.domain.paths[i]).name) for i in shown)
+    for n, members in enumerate(ranked_groups(points, count), 1):
+        captions = ((i, Path(p.domain.paths[i]).name) for i in rows[members[:_IMAGES_A_GROUP]])
         galleries[f"Group {n}: {len(members)} images"] = pictures(p.domain, captions)
     text = (
         f"{len(rows):,} images are of none of the classes, by the model, and are grouped here by "
