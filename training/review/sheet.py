@@ -26,8 +26,12 @@ class Sheet:
         self._write({p: x for p, x in self.answers.items() if p != path})
 
     def _write(self, answers: dict[str, str]) -> None:
-        write_csv(self.file, _HEADER, answers.items())
+        write_answers(self.file, answers)
         self.answers = answers
+
+
+def write_answers(file: Path, answers: dict[str, str]) -> None:
+    write_csv(file, _HEADER, answers.items())
 
 
 def _read(file: Path) -> dict[str, str]:

@@ -8,10 +8,10 @@ from torch import Tensor
 from ..assess.predicted import Array, Predicted
 from ..data.answers import Answers
 from ..data.domain import Domain
-from ..files.tables import write_csv
 from ..methods.survey import Survey
 from ..objective.propagation import neighbourly
 from ..review.material import EXAMPLES, MOST_IMAGES, Material
+from ..review.sheet import write_answers
 from .folder import Run
 
 _WIDTH = 256
@@ -32,7 +32,7 @@ def prepare_review(
     given = {p.domain.paths[row]: label for row, label in sorted(answers.items())}
     Material.of(p, places(points.target[:MOST_IMAGES].cpu()), examples, given).save(run.review)
     if given and not run.labels.exists():  # A later review adds to them.
-        write_csv(run.labels, ("path", "label"), given.items())
+        write_answers(run.labels, given)
 
 
 def places(points: Tensor) -> Array:
