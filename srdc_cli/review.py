@@ -48,11 +48,15 @@ def review(
             opened = open_review(model, listener, count=count, audit=audit)
         if listed:
             print(printable(f"Wrote {opened.write_list(listed)} questions to {listed}."))
-            then = f"Fill in its column 'label', then: {training_with(model, listed)}"
-            if audit:
-                again = command("srdc", "review", model.folder, "--audit")
-                then = f"Fill in its column 'label', save it as {model.audit}, then: {again}"
-            say(then)
+            sheet = opened.sheet
+            # The list has only the open questions, so it must not take the place of answers.
+            if sheet.answers:
+                keep, file = f"add its first two columns to the end of {sheet.file}, ", sheet.file
+            else:
+                keep, file = f"save it as {sheet.file}, " * audit, listed
+            again = command("srdc", "review", model.folder, "--audit")
+            then = again if audit else training_with(model, file)
+            say(f"Fill in its column 'label', {keep}then: {then}")
             return
         if opened.open:
             _show(opened, port or 0)

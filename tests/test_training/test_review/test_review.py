@@ -83,7 +83,8 @@ def test_the_keyboard_alone_through_answers_undo_and_a_restart(browser, mine):
     assert (
         "Training on 5 answers" in srdc(*command[1:], "--set", "report=false", "--out", "b").stderr
     )
-    srdc("review", "b", "--list", "more.csv")
+    advice = srdc("review", "b", "--list", "more.csv").stderr
+    assert "to the end of b/labels.csv" in advice and "--labels b/labels.csv" in advice
     answered = {row["path"] for row in rows if row["label"]}
     assert not answered & {row["path"] for row in read_csv("more.csv")}
 
