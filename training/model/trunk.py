@@ -55,10 +55,11 @@ def trace_trunk(network: Network) -> bytes:
                 dynamo=True,
                 verbose=False,
             )
-    except torch.onnx.OnnxExporterError as error:
+    except RuntimeError as error:  # Its own errors, and those of onnxscript's passes.
         raise SrdcError(
             f"PyTorch cannot export {network.architecture} to ONNX "
-            f"({first_line(error.__cause__ or error)}). Upgrade torch, or use another --backbone."
+            f"({first_line(error.__cause__ or error)}). Upgrade torch and onnxscript, or use "
+            "another --backbone."
         ) from error
     assert program is not None
     model = program.model_proto
