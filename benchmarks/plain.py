@@ -41,5 +41,5 @@ def eager_seconds(network: Network, paths: Sequence[Path], batch_size: int) -> f
     network.eval()
     start = time.perf_counter()
     for batch in DataLoader(Files(paths, network), batch_size):
-        network.head(network.backbone(batch)).logits.softmax(1)
+        network.classify(network.pool_normalised(batch)).logits.softmax(1)
     return time.perf_counter() - start
