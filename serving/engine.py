@@ -11,6 +11,7 @@ from .cores import usable_cores
 from .decode import ImageSource
 from .errors import ImageError, InputError, SrdcError, first_line
 from .metadata import Metadata
+from .parallel import batched
 from .preprocess import Pixels
 from .session import open_session
 
@@ -40,7 +41,7 @@ class Scorer(ABC):
         """Of preprocessed images: [batch, classes], [batch, width] and [batch]."""
 
     def score(self, images: Sequence[ImageSource]) -> list[Score]:
-        """For each image of one batch: its outputs, or why it has none."""
+        """For each image: its outputs, or why it has none. All are decoded before any is run."""
         loaded: list[Pixels | ImageError] = []
         for image in images:
             try:
@@ -48,8 +49,9 @@ class Scorer(ABC):
             except ImageError as error:
                 # A fresh error, so that no traceback keeps the image's memory alive.
                 loaded.append(type(error)(str(error)))
-        good = [item for item in loaded if not isinstance(item, ImageError)]
-        rows = zip(*self.run(np.stack(good)), strict=True) if good else iter(())
+        good = (item for item in loaded if not isinstance(item, ImageError))
+        batches = (self.run(np.stack(batch)) for batch in batched(good, self.batch_size))
+        rows = (row for outputs in batches for row in zip(*outputs, strict=True))
         return [item if isinstance(item, ImageError) else next(rows) for item in loaded]
 
 

@@ -32,3 +32,11 @@ def batched(items: Iterable[T], size: int) -> Iterator[list[T]]:
     iterator = iter(items)
     while batch := list(islice(iterator, size)):
         yield batch
+
+
+def growing_shares(items: Iterable[T], largest: int, threads: int) -> Iterator[list[T]]:
+    """Single items at first, so that a short job uses every thread, and then up to `largest`."""
+    iterator, taken = iter(items), 0
+    while share := list(islice(iterator, min(1 + taken // (8 * threads), largest))):
+        taken += len(share)
+        yield share

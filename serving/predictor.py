@@ -12,7 +12,10 @@ from PIL import Image
 from .decode import ImageSource
 from .engine import UNKNOWN_ABOVE, Engine, Score
 from .errors import ImageError, InputError
-from .parallel import batched, ordered_map
+from .parallel import batched, growing_shares, ordered_map
+
+# The network empties the core's caches, so an image decodes faster straight after another.
+_DECODED_IN_A_ROW = 16
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,8 +65,15 @@ def describe(
 
 
 def stream(
-    engine: Engine, images: Iterable[ImageSource], top_k: int, min_confidence: float
+    engine: Engine,
+    images: Iterable[ImageSource],
+    top_k: int,
+    min_confidence: float,
+    *,
+    at_hand: bool = False,
 ) -> Iterator[Prediction]:
+    """Images that are `at_hand` need no waiting for, so each worker may take several at once."""
+
     def label(batch: list[ImageSource]) -> list[Prediction]:
         paths = (os.fspath(x) if isinstance(x, str | os.PathLike) else None for x in batch)
         return [
@@ -71,7 +81,11 @@ def stream(
             for score, path in zip(engine.score(batch), paths, strict=True)
         ]
 
-    for results in ordered_map(label, batched(images, engine.batch_size), engine.threads):
+    if at_hand and engine.batch_size == 1:
+        shares = growing_shares(images, _DECODED_IN_A_ROW, engine.threads)
+    else:
+        shares = batched(images, engine.batch_size)
+    for results in ordered_map(label, shares, engine.threads):
         yield from results
 
 

@@ -16,7 +16,7 @@ from training.data.lists.naming import LIST_SUFFIXES
 from training.data.locate import fetched, locate, require_columns
 from training.events import Listener, Note
 
-_STDIN = "-"
+STDIN = "-"
 
 
 def gather(
@@ -36,19 +36,19 @@ def gather(
     def images(path: str) -> Iterable[str]:
         if path in lists:
             return (image for image in lists[path].paths if image not in given)
-        return chain.from_iterable(map(_under, _lines())) if path == _STDIN else _under(path)
+        return chain.from_iterable(map(_under, _lines())) if path == STDIN else _under(path)
 
     each = (paths or [argument] for paths, argument in zip(meant, arguments, strict=True))
     found = chain.from_iterable(map(images, chain.from_iterable(each)))
     if (first := next(found, None)) is None:
-        names = ["stdin" if argument == _STDIN else argument for argument in arguments]
+        names = ["stdin" if argument == STDIN else argument for argument in arguments]
         raise InputError(f"There are no images in {some(names)}. Give a folder with some.")
     return chain([first], found)
 
 
 def _paths(argument: str, root: Path, listener: Listener) -> list[str]:
     """A path as it is; else the folders and images that match a pattern; else a domain's name."""
-    if argument == _STDIN or os.path.exists(argument):
+    if argument == STDIN or os.path.exists(argument):
         return [argument]
     if matches := glob.glob(os.path.expanduser(argument), recursive=True):
         # `**` matches a folder as well as all that is in it, and then the files are enough.
@@ -64,7 +64,7 @@ def _lists(
     """Those of `paths` that are list files. Any other file is left to fail as an image."""
     lists = {}
     for path in dict.fromkeys(paths):
-        if path == _STDIN or not os.path.isfile(path) or is_image(path):
+        if path == STDIN or not os.path.isfile(path) or is_image(path):
             continue
         try:
             lists[path] = read_list(Path(path), [root], columns, Role.TARGET)

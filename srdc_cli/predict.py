@@ -55,7 +55,7 @@ def predict(
     from training.data.lists import Columns
     from training.events import Progress
 
-    from .images import gather
+    from .images import STDIN, gather
     from .rows import RowFormat
     from .sorting import Sorter
 
@@ -73,7 +73,8 @@ def predict(
     unreadable = 0
     with _output(out, rows.is_csv) as output, display() as listener:
         output.write(rows.header())
-        for done, result in enumerate(stream(engine, images, top_k, min_confidence), 1):
+        results = stream(engine, images, top_k, min_confidence, at_hand=STDIN not in paths)
+        for done, result in enumerate(results, 1):
             output.write(rows.line(result))
             output.flush()
             unreadable += result.error is not None
