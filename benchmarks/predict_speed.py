@@ -19,6 +19,7 @@ from serving.parallel import batched, ordered_map
 from training.model.file import load_network
 
 BATCH_SIZES = (1, 8, 32)
+ROUNDS = 5
 
 
 def plain_runtime_seconds(model: Path, paths: list[Path], batch_size: int) -> float:
@@ -55,12 +56,19 @@ def main(run: Path, int8: Path, office: Path) -> None:
         print(f"{name}: " + ", ".join(f"{rate:.1f}/s at batch {b}" for b, rate in rates.items()))
     for name, model in (("fp32", fp32), ("int8", int8)):
         command = (*SRDC, "predict", "--model", model, "--device", "cpu", "--format", "jsonl")
-        rate = len(paths) / measure(*command, *paths).seconds
-        bare = bare_rate(model, paths[0], 600)
+        # In turns, since a shared machine's speed drifts by more than the two differ.
+        rounds = [
+            (len(paths) / measure(*command, *paths).seconds, bare_rate(model, paths[0], len(paths)))
+            for _ in range(ROUNDS)
+        ]
+        rate, bare = np.median(rounds, 0)
         print(f"srdc predict {name}: {rate:.1f}/s, {rate / bare:.0%} of the session's {bare:.1f}/s")
+        print("  by round: " + ", ".join(f"{ours / alone:.0%}" for ours, alone in rounds))
         for other, rates in (("eager", eager), ("plain runtime", plain)):
             print(f"  over {other}: " + ", ".join(f"{rate / r:.2f}x" for r in rates.values()))
-        print(f"  one image: {min(measure(*command, paths[0]).seconds for _ in range(3)):.2f} s")
+        one = min(measure(*command, paths[0]).seconds for _ in range(3))
+        started = len(paths) / (len(paths) / rate - one)
+        print(f"  one image: {one:.2f} s; without that, {started / bare:.0%} of the session")
 
 
 if __name__ == "__main__":
