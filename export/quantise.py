@@ -41,7 +41,7 @@ def _seven_bits(model: onnx.ModelProto, nodes: list[onnx.NodeProto]) -> dict[str
 
 
 def quantise(model: onnx.ModelProto, images: list[Pixels]) -> onnx.ModelProto:
-    """Of a trunk. The first layers and a transformer's residual stream stay in float."""
+    """Of a trunk. The first layers, and attention and the residual stream, stay in float."""
     from onnxruntime.quantization import QuantType, quantize_static
 
     nodes = list(model.graph.node)
@@ -49,6 +49,9 @@ def quantise(model: onnx.ModelProto, images: list[Pixels]) -> onnx.ModelProto:
     products = [i for i, node in enumerate(nodes) if node.op_type == "MatMul"]
     start = min(convolutions[_FLOAT_CONVOLUTIONS:] + products, default=0)
     kinds = ["Conv", "MatMul"] if products else list(_CONVOLUTIONAL)
+    # Between two quantised products, older runtimes fuse an 8-bit softmax that answers wrongly.
+    weights = {tensor.name for tensor in model.graph.initializer}
+    attention = [nodes[i] for i in products if nodes[i].input[1] not in weights]
     with tempfile.TemporaryDirectory() as folder, quiet():
         source, result = Path(folder, "float.onnx"), Path(folder, "int8.onnx")
         onnx.save(model, source)
@@ -57,13 +60,10 @@ def quantise(model: onnx.ModelProto, images: list[Pixels]) -> onnx.ModelProto:
             result,
             _Images(images),
             op_types_to_quantize=kinds,
-            nodes_to_exclude=[node.name for node in nodes[:start]],
+            nodes_to_exclude=[node.name for node in nodes[:start] + attention],
             per_channel=True,
             activation_type=QuantType.QUInt8,
             weight_type=QuantType.QInt8,
-            extra_options={
-                "MatMulConstBOnly": True,
-                "TensorQuantOverrides": _seven_bits(model, nodes[start:]),
-            },
+            extra_options={"TensorQuantOverrides": _seven_bits(model, nodes[start:])},
         )
         return onnx.load(result)

@@ -119,6 +119,11 @@ def test_the_temperature_brings_confidence_to_accuracy():
 def test_a_vision_transformer_exports(task):
     srdc("train", *task, "--backbone", "test_vit", "--set", "image_size=32", "--epochs", 1)
     assert srdc_json("export", "--precision", "int8", "--min-agreement", 0)["agreement"] > 80
+    # ONNX Runtime 1.22 to 1.24 would fuse an 8-bit softmax, and give every image one label.
+    nodes = onnx.load(next(Path("runs").glob("*/model.onnx"))).graph.node
+    rounded = {node.output[0] for node in nodes if node.op_type == "DequantizeLinear"}
+    inputs = {node.input[0] for node in nodes if node.op_type == "Softmax"}
+    assert (len(inputs), bool(rounded), inputs & rounded) == (7, True, set())
 
 
 @pytest.mark.parametrize(
