@@ -88,6 +88,18 @@ def launched_processes() -> int:
 
 
 @contextmanager
+def _stdout_to_stderr() -> Iterator[None]:
+    """By file descriptor, which compiled code writes to."""
+    saved = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        yield
+    finally:
+        os.dup2(saved, 1)
+        os.close(saved)
+
+
+@contextmanager
 def join(device: torch.device) -> Iterator[World]:
     """Join the processes that torchrun started, if it started this one."""
     if dist.is_available() and dist.is_initialized():
@@ -96,7 +108,8 @@ def join(device: torch.device) -> Iterator[World]:
         yield World()
     else:
         has_nccl = device.type == "cuda" and dist.is_nccl_available()  # Windows has none.
-        dist.init_process_group("nccl" if has_nccl else "gloo", timeout=_TIMEOUT)
+        with _stdout_to_stderr():  # Some versions of gloo greet there, and it is for results.
+            dist.init_process_group("nccl" if has_nccl else "gloo", timeout=_TIMEOUT)
         try:
             yield World(dist.get_rank(), dist.get_world_size())
         except RuntimeError as error:
