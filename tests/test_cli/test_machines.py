@@ -28,7 +28,8 @@ from training.model.weights import load_weights
 def test_a_batch_of_more_images_than_there_may_be_open_files(task):
     resource = pytest.importorskip("resource")
     make_domain(Path("many"), count=60)
-    flags = "--source", "many", "--batch-size", 180, "--epochs", 1, "--set", "min_steps=1"
+    # Several steps, so that threads load batches side by side.
+    flags = "--source", "many", "--batch-size", 180, "--epochs", 1, "--set", "min_steps=4"
     limit = resource.RLIMIT_NOFILE, (128, 128)
     srdc_process("train", *task, *flags, preexec_fn=lambda: resource.setrlimit(*limit))
 
