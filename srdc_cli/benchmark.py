@@ -49,7 +49,7 @@ def benchmark(
     from training.benchmark.plan import choose_variants, open_dataset
     from training.benchmark.runner import run_benchmark
     from training.benchmark.table import Table
-    from training.config.settings import gather_flags, read_settings, resolve
+    from training.config.settings import by_method, gather_flags, read_settings, resolve
     from training.data import locate
     from training.run.folder import RUNS
 
@@ -87,6 +87,7 @@ def benchmark(
             base,
             pairs,
             choose_variants(methods, base, protocol=protocol, ablation=ablation),
+            by_method=by_method(preset, stored | flags),
             seeds=seeds,
             protocol=protocol,
             out=out,

@@ -1,11 +1,11 @@
 """Running a benchmark, and continuing one that stopped."""
 
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, replace
 from itertools import product
 from pathlib import Path
-from typing import cast
+from typing import Any, cast
 from urllib.parse import quote
 
 from serving.errors import InputError, check_format
@@ -33,13 +33,14 @@ def run_benchmark(
     tasks: list[tuple[str, str]],
     variants: list[str],
     *,
+    by_method: Mapping[str, Mapping[str, Any]],
     seeds: int,
     protocol: str,
     out: Path,
     export: Callable[[Path], Path],
     listener: Listener,
 ) -> list[Result]:
-    """`protocol` is transductive, inductive or open-set.
+    """`protocol` is transductive, inductive or open-set. `by_method` is laid over `base`.
 
     Open sets, and inductive SRDC, are scored as they would be shipped: through the file that
     `export` writes.
@@ -83,7 +84,9 @@ def run_benchmark(
     results: list[Result] = []
     jobs = list(product(variants, tasks, range(base.seed, base.seed + seeds)))
     for variant, task, seed in jobs:
-        config = replace(configs[task], seed=seed, **VARIANTS[variant])
+        config = replace(
+            configs[task], seed=seed, **VARIANTS[variant], **by_method.get(variant, {})
+        )
         folder = folder_of(task) / variant / str(seed)
         accuracy = _stored_accuracy(folder, config)
         if accuracy is None:

@@ -59,11 +59,16 @@ PRESETS["full"] = PRESETS["fast"] | {
     "workers": 0,
 }
 _FULL_ON_A_GPU = {"backbone": "tf_efficientnet_lite2", "image_size": 0, "workers": 8}
+# Adversaries need more steps than SRDC does, and do worse on its depths and components.
+_ADVERSARIAL = {"depths": 1, "components": 0, "epochs": 12, "min_steps": 50}
+FOR_METHODS = {"fast": {"dann": _ADVERSARIAL, "mcd": _ADVERSARIAL}}
+"""By preset and method, what differs for it."""
 
 
-def preset_settings(name: str, device: str) -> dict[str, Any]:
+def preset_settings(name: str, device: str, method: str) -> dict[str, Any]:
     name = resolve_preset(name, device)
-    return PRESETS[name] | (_FULL_ON_A_GPU if name == "full" and _is_cuda(device) else {})
+    for_device = _FULL_ON_A_GPU if name == "full" and _is_cuda(device) else {}
+    return PRESETS[name] | for_device | FOR_METHODS.get(name, {}).get(method, {})
 
 
 def _is_cuda(device: str) -> bool:

@@ -232,7 +232,8 @@ class TrainConfig:
         for key in ("source", "target"):
             if not settings.get(key):
                 raise InputError(f"No {key} domain is given. Pass --{key} FOLDER.")
-        return cls(**preset_settings(name, str(settings.get("device", "auto"))) | settings)
+        device, method = (str(settings.get(key, getattr(cls, key))) for key in ("device", "method"))
+        return cls(**preset_settings(name, device, method) | settings)
 
     def first_stage(self) -> Self | None:
         """The settings of the run that guides this one, if there is one."""

@@ -16,7 +16,7 @@ from ..events import Listener, Note
 from ..files.atomic import write_text
 from ..files.encodings import marked_encoding
 from .earlier import FORMAT_1_FAST, later_settings
-from .presets import PRESETS, resolve_preset
+from .presets import FOR_METHODS, PRESETS, resolve_preset
 from .schema import METHODS, TrainConfig
 
 FORMAT = 2
@@ -44,9 +44,8 @@ def resolve(
 ) -> TrainConfig:
     """The preset, then the settings `stored` in a file, then the `flags` that were given."""
     settings = {**stored, **flags}
-    asked = str(settings.pop("preset", "auto"))
-    asked = preset or asked
-    name = resolve_preset(asked, str(settings.get("device", "auto")))
+    asked, name = _preset(preset, settings)
+    settings.pop("preset", None)
     config = TrainConfig.preset(name, **settings)
     if settings.keys() < _TYPES.keys():
         why = " (auto is full on a CUDA GPU, else fast)" if asked == "auto" else ""
@@ -60,6 +59,20 @@ def resolve(
     for key in flags.keys() & idle_settings(config) if one_method else ():
         listener(Note(f"{key} has no effect with this method and backbone mode."))
     return config
+
+
+def by_method(preset: str | None, given: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
+    """What the preset changes for some methods, of the settings that were not `given`."""
+    return {
+        method: {key: value for key, value in own.items() if key not in given}
+        for method, own in FOR_METHODS.get(_preset(preset, given)[1], {}).items()
+    }
+
+
+def _preset(flag: str | None, settings: Mapping[str, Any]) -> tuple[str, str]:
+    """As it was asked for, and with auto resolved."""
+    asked = flag or str(settings.get("preset", "auto"))
+    return asked, resolve_preset(asked, str(settings.get("device", "auto")))
 
 
 def idle_settings(config: TrainConfig) -> set[str]:

@@ -6,6 +6,7 @@ from support import FROZEN, TINY, read_csv, srdc, srdc_json
 
 from training.benchmark.open_set import split_classes
 from training.benchmark.plan import Dataset
+from training.config.settings import read_settings
 from training.data.catalogue import OFFICE31
 
 
@@ -44,6 +45,19 @@ def test_an_open_set_loses_classes_from_its_source_and_is_scored_by_hos(open_run
     assert {row["label"] for row in read_csv(folder / "source.csv")} == {"blue", "ghost", "green"}
     scored = srdc_json("evaluate", folder / "target.csv", "--model", folder / "srdc/0/model.onnx")
     assert result["hos"] == scored["hos"] > 90
+
+
+def test_an_adversary_has_its_own_defaults_as_in_train_and_flags_still_win(domains):
+    flags = "--tasks", "studio:field", "--seeds", 1, "--methods", "dann,srdc", "--out", "b"
+    srdc("benchmark", domains[0].parent, *flags, *FROZEN)
+    srdc("train", "--source", domains[0], "--target", domains[1], "--method", "mcd", *FROZEN)
+    files = [*sorted(Path("b").rglob("config.toml")), *Path("runs").rglob("config.toml")]
+    keys = "method", "epochs", "min_steps", "depths", "components"
+    assert [[read_settings(file)[key] for key in keys] for file in files] == [
+        ["dann", 3, 50, 1, 0],
+        ["srdc", 3, 20, 3, 256],
+        ["mcd", 3, 50, 1, 0],
+    ]
 
 
 def test_office31s_open_set_is_the_usual_one():
