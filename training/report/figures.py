@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from PIL import Image
 from sklearn.decomposition import PCA
 from sklearn.manifold import TSNE
+from threadpoolctl import threadpool_limits
 
 from serving.cores import usable_cores
 from serving.errors import ImageError
@@ -48,7 +49,10 @@ def curves(
 def feature_maps(features: Sequence[Array], colours: Array) -> list[str]:
     """A t-SNE of each: its first rows in their `colours`, over any others (the source) in grey."""
     # Much of a t-SNE runs on one core, so they are found side by side.
-    return [_scatter(places, colours) for places in ordered_map(_flatten, features, usable_cores())]
+    # scikit-learn limits BLAS around its own threads, and one map would lift the other's limit.
+    with threadpool_limits(1, "blas"):
+        maps = list(ordered_map(_flatten, features, usable_cores()))
+    return [_scatter(places, colours) for places in maps]
 
 
 def _scatter(places: Array, colours: Array) -> str:
