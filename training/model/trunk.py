@@ -43,6 +43,10 @@ def trace_trunk(network: Network) -> bytes:
     """The serialised graph of a network on the CPU, for any batch size. It takes some seconds."""
     side = network.metadata.preprocess.crop
     trunk = _Trunk(folded(network)).to(memory_format=torch.contiguous_format)
+    # The graph is the same, but with ReLU6 in place, tracing takes nearly twice as long.
+    for module in trunk.modules():
+        if isinstance(module, nn.ReLU6):
+            module.inplace = False
     try:
         with quiet():
             program = torch.onnx.export(
