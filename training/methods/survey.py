@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..model.network import Basis, Head, Outputs
-from ..objective.clustering import chunks
+from ..objective.clustering import chunks, mapped, summed
 from ..objective.moments import Moments
 from ..objective.points import Points
 from ..objective.space import Space
@@ -67,7 +67,7 @@ class Survey:
 def in_basis(head: Head, views: Tensor) -> Tensor:
     """The backbone's views of a domain, as `see` and the head take them."""
     if isinstance(head.basis, Basis):
-        return torch.cat([head.basis(chunk) for chunk in chunks(views)])
+        return mapped(head.basis, views)
     return views[..., : head.project.in_features]
 
 
@@ -95,6 +95,6 @@ def see(head: Head, views: Tensor, statistics: Moments | None = None) -> Seen:
 def own_statistics(head: Head, views: Tensor) -> Moments:
     """Of the bottleneck on one domain, for adaptive batch normalisation (Li et al., 2016)."""
     pooled = views.flatten(0, 1)
-    mean = head.project(torch.stack([rows.sum(0) for rows in chunks(pooled)]).sum(0) / len(pooled))
-    squares = [(head.project(rows) - mean).square().sum(0) for rows in chunks(pooled)]
-    return Moments(mean, torch.stack(squares).sum(0) / len(pooled))
+    mean = head.project(summed(lambda rows: rows, pooled) / len(pooled))
+    squares = summed(lambda rows: (head.project(rows) - mean).square(), pooled)
+    return Moments(mean, squares / len(pooled))

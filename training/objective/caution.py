@@ -9,7 +9,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .clustering import chunks, class_centroids
+from .clustering import CHUNK_ROWS, chunks, class_centroids, mapped
 from .prior import classes_in_use
 from .schedules import ramp
 from .space import Space
@@ -34,20 +34,30 @@ def caution(space: Space) -> float:
     images fit the source's classes better with their mean than without it. Neither counts where
     the target is so far away that the source's classifier has nothing to say of it.
     """
-    (source, target), points = space.views, space.points
-    cosines, guesses = (space.embed(target, space.origin) @ points.centroids.T).max(1)
+    # Not through `space.points`, which at the backbone's width would be the run's largest array.
+    source, target = space.views
+    sums = space.origin.new_zeros(space.classes, len(space.origin))
+    for chunk, labels in zip(chunks(source), space.labels.split(CHUNK_ROWS), strict=True):
+        sums.index_add_(0, labels, space.embed(chunk, space.origin))
+    directions = F.normalize(sums).T
+
+    def fits(views: Tensor, mean: Tensor) -> Tensor:
+        return mapped(lambda chunk: space.embed(chunk, mean) @ directions, views)
+
+    cosines, guesses = fits(target, space.origin).max(1)
     crowding = 1 - classes_in_use(guesses, space.classes) / space.classes
     centroids = class_centroids(source[:, 0], space.labels, space.classes)
     mix = guesses.bincount(minlength=space.classes).float() @ centroids / len(guesses)
     mixed, offset = ((x - space.origin) / space.deviation for x in (mix, space.target_mean))
     along = float(F.cosine_similarity(mixed, offset, dim=0).clamp(min=0).square())
 
-    def fit_over_that_of(others: Tensor) -> float:
-        return float(cosines.mean() / (others @ points.centroids.T).amax(1).mean().clamp(min=1e-6))
+    def fit_over_that_of(views: Tensor, mean: Tensor) -> float:
+        return float(cosines.mean() / fits(views, mean).amax(1).mean().clamp(min=1e-6))
 
     first = ramp(crowding * along, *_CROWDED_ALONG_MEAN)
-    second = ramp(fit_over_that_of(points.target), *_FIT_WITH_MEAN)
-    return (1 - (1 - first) * (1 - second)) * ramp(fit_over_that_of(points.source), *_NEARNESS)
+    second = ramp(fit_over_that_of(target, space.target_origin), *_FIT_WITH_MEAN)
+    nearness = ramp(fit_over_that_of(source, space.origin), *_NEARNESS)
+    return (1 - (1 - first) * (1 - second)) * nearness
 
 
 def unadapted(source: Tensor, labels: Tensor, target: Tensor, classes: int) -> Tensor:
@@ -71,5 +81,6 @@ def unadapted(source: Tensor, labels: Tensor, target: Tensor, classes: int) -> T
         return value
 
     search.step(loss)
-    logits = [F.linear(F.normalize(c.mean(1) - mean), weight, bias) for c in chunks(target)]
-    return (_SHARPNESS * torch.cat(logits).detach()).softmax(1)
+    with torch.no_grad():
+        logits = mapped(lambda c: F.linear(F.normalize(c.mean(1) - mean), weight, bias), target)
+    return (_SHARPNESS * logits).softmax(1)

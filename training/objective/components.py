@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .clustering import chunks, class_centroids
+from .clustering import class_centroids, mapped
 from .moments import Moments, common_deviation, moments_of
 
 _SAMPLED_IMAGES = 4096
@@ -67,5 +67,5 @@ def reduced(
 ) -> tuple[Tensor, Tensor]:
     """Both domains' views along their `principal_axes`."""
     mean, axes = principal_axes(source, labels, target, widths, count, whitening)
-    source, target = (torch.cat([(c - mean) @ axes for c in chunks(x)]) for x in (source, target))
+    source, target = (mapped(lambda rows: (rows - mean) @ axes, x) for x in (source, target))
     return source, target

@@ -2,10 +2,9 @@
 
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
-from .clustering import chunks
+from .clustering import summed
 
 
 class Moments(NamedTuple):
@@ -15,9 +14,8 @@ class Moments(NamedTuple):
 
 def moments_of(rows: Tensor) -> Moments:
     """Of each column. [N, D] -> [D], [D]."""
-    mean = torch.stack([chunk.sum(0) for chunk in chunks(rows)]).sum(0) / len(rows)
-    squares = torch.stack([(chunk - mean).square().sum(0) for chunk in chunks(rows)]).sum(0)
-    return Moments(mean, squares / len(rows))
+    mean = summed(lambda chunk: chunk, rows) / len(rows)
+    return Moments(mean, summed(lambda chunk: (chunk - mean).square(), rows) / len(rows))
 
 
 def shared_moments(first: Moments, second: Moments, share: float) -> tuple[Moments, Moments]:

@@ -6,7 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .clustering import chunks
+from .clustering import mapped
 from .moments import common_deviation, moments_of
 from .points import Points
 
@@ -47,5 +47,7 @@ class Space:
         return Points(source, self.labels, target, self.classes, self.caution)
 
     def embed(self, views: Tensor, mean: Tensor) -> Tensor:
-        scaled = (F.normalize((chunk - mean) / self.deviation, dim=2) for chunk in chunks(views))
-        return torch.cat([F.normalize(chunk.mean(1)) for chunk in scaled])
+        def work(chunk: Tensor) -> Tensor:
+            return F.normalize(F.normalize((chunk - mean) / self.deviation, dim=2).mean(1))
+
+        return mapped(work, views)
