@@ -11,4 +11,6 @@ def main() -> None:
 
     # Or Python takes a second on its way out to collect what importing torch made.
     atexit.register(gc.freeze)
+    # It also spends about that long searching those objects for garbage as they are made.
+    gc.set_threshold(20_000)
     app(prog_name="srdc")
