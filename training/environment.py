@@ -11,7 +11,7 @@ _DEFAULTS = {
     "OPENBLAS_THREAD_TIMEOUT": "16",
 }
 _DEFAULTS_BY_SYSTEM = {
-    "linux": {"GOMP_SPINCOUNT": "3000"},  # Just long enough to bridge the gap between two layers.
+    "linux": {"GOMP_SPINCOUNT": "1000"},  # Just long enough to bridge the gap between two layers.
     "darwin": {"PYTORCH_ENABLE_MPS_FALLBACK": "1"},  # Apple's GPU lacks some linear algebra.
     "win32": {"USE_LIBUV": "0"},  # PyTorch's launcher asks for it, and is built without it there.
 }
